@@ -135,7 +135,7 @@ def dirichlet_multinomial_data():
 
 def student_regression(X, y):
     intercept = pyro.sample("intercept", dist.Normal(0.0, 10.0))
-    beta = torch.stack([pyro.sample(f"beta_{j}", dist.Normal(0.0, 5.0)) for j in pyro.plate("columns", X.shape[1])])
+    beta = torch.stack([pyro.sample(f"beta_{j}", dist.Normal(0.0, 5.0)) for j in range(X.shape[1])])
     sigma = pyro.sample("sigma", dist.HalfCauchy(2.0))
     df = pyro.sample("df", dist.Gamma(2.0, 0.1))
     with pyro.plate("rows", len(y)):

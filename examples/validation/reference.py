@@ -21,6 +21,8 @@ WARMUP = 1000
 ROUND = 2500
 MAX_ROUNDS = 12
 MAX_DENSE_DIMENSION = 50
+ACCEPTANCE = 0.95
+RAISED_ACCEPTANCE = {"stochastic_volatility": 0.997}
 
 
 def nuts_rounds(twin, data, seed, acceptance):
@@ -99,13 +101,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", type=case_name, help="default: all")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--acceptance", type=float, default=0.95, help="NUTS's target acceptance probability")
-    parser.add_argument("--ess", type=int, default=6000, help="bulk ESS to reach for every scalar")
+    parser.add_argument("--acceptance", type=float, help="NUTS's target acceptance; default: set per case")
+    parser.add_argument("--ess", type=int, default=10_000, help="bulk ESS to reach for every scalar")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     torch.set_default_dtype(torch.float64)
     for case in options.cases or CASES:
-        record = build(case, options.seed, options.acceptance, options.ess)
+        acceptance = options.acceptance or RAISED_ACCEPTANCE.get(case, ACCEPTANCE)
+        record = build(case, options.seed, acceptance, options.ess)
         print(case, *(f"{key}={value}" for key, value in record.items()), flush=True)
         if record["divergences"] or record["min_bulk_ess"] < options.ess or record["max_r_hat"] > 1.01:
             print(f"  {case} diverged or mixed slowly: treat its reference with care", flush=True)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
 from numpyro import deterministic, factor, sample
 
 
@@ -152,7 +153,10 @@ def negative_binomial(age, income, visits):
     intercept = sample("intercept", dist.Normal(0.0, 10.0))
     log_mean = intercept + slope("b_age", 1.0, age) * age + slope("b_income", 1.0, income) * income
     dispersion = sample("dispersion", dist.HalfCauchy(5.0))
-    sample("visits", dist.NegativeBinomial2(jnp.exp(log_mean), dispersion), obs=visits)
+    # Written out, as NumPyro's own differs from torch's by more than the tolerance of the density check.
+    logit = log_mean - jnp.log(dispersion)
+    log_choose = gammaln(visits + dispersion) - gammaln(dispersion)
+    factor("visits", (log_choose + visits * logit - (visits + dispersion) * jax.nn.softplus(logit)).sum())
 
 
 def emax(dose, response):
