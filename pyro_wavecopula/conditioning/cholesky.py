@@ -1,0 +1,78 @@
+"""The Cholesky step: from a precision P = L Lᵀ, a linear term h and noise η to P⁻¹ h + L⁻ᵀ η and log det L."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    if matrix.shape[-1] == 1:
+        return matrix.sqrt()
+    return torch.linalg.cholesky_ex(matrix)[0]
+
+
+def solve(tril: Tensor, columns: Tensor, transposed: bool = False) -> Tensor:
+    if tril.shape[-1] == 1:
+        return columns / tril
+    return torch.linalg.solve_triangular(tril.mT if transposed else tril, columns, upper=transposed)
+
+
+def log_det(tril: Tensor) -> Tensor:
+    return tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def dense_draw(varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The step for a batch of P = ``varying``; or, given one matrix ``fixed``, P = diag(``varying``) + ``fixed``."""
+    if fixed is None:
+        return _DenseDraw.apply(varying, None, linear, noise)
+    # A few matrices at a time stay in the cache.
+    count = max(1, 2**18 // fixed.numel())
+    parts = [_DenseDraw.apply(d, fixed, h, e) for d, h, e in zip(*(x.split(count) for x in (varying, linear, noise)))]
+    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+
+class _DenseDraw(torch.autograd.Function):
+    """Its backward pass needs one triangular inverse, where autograd's takes a product and two full solves.
+
+    With Y = L⁻¹, a = Y v̄, and Φ the lower triangle with its diagonal halved, the gradient for P is
+    Yᵀ (ℓ̄ I / 2 - Φ(η aᵀ)) Y - Yᵀ a (P⁻¹ h)ᵀ, and Φ(η aᵀ) Y is a running sum of the rows of Y.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        if fixed is not None:
+            matrix = fixed.expand(len(varying), -1, -1).clone()
+            matrix.diagonal(dim1=-2, dim2=-1).add_(varying)
+        tril = cholesky(varying if fixed is None else matrix)
+        half = solve(tril, linear[..., None])
+        mean, spread = solve(tril, torch.cat([half, noise[..., None]], -1), transposed=True).unbind(-1)
+        ctx.save_for_backward(tril, mean, noise)
+        ctx.diagonal = fixed is not None
+        return mean + spread, log_det(tril)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, by_draw: Tensor, by_log_det: Tensor) -> tuple:
+        tril, mean, noise = ctx.saved_tensors
+        inverse = _invert(tril)
+        by_noise = (inverse @ by_draw[..., None])[..., 0]
+        by_linear = (by_noise[..., None, :] @ inverse)[..., 0, :]
+        middle = (inverse * by_noise[..., None]).cumsum_(-2).mul_(-noise[..., None])
+        middle.addcmul_(inverse, 0.5 * (by_log_det[..., None] + noise * by_noise)[..., None])
+        if ctx.diagonal:
+            return middle.mul_(inverse).sum(-2) - by_linear * mean, None, by_linear, by_noise
+        by_matrix = inverse.mT @ middle - by_linear[..., None] * mean[..., None, :]
+        return 0.5 * (by_matrix + by_matrix.mT), None, by_linear, by_noise
+
+
+def _invert(tril: Tensor) -> Tensor:
+    """The inverse of a lower triangular matrix. Halving it skips most of the zeros that a plain solve works through."""
+    size = tril.shape[-1]
+    if size <= 64:
+        return solve(tril, torch.diag_embed(torch.ones_like(tril[..., 0])))
+    half, inverse = size // 2, torch.zeros_like(tril)
+    first, second = _invert(tril[..., :half, :half]), _invert(tril[..., half:, half:])
+    inverse[..., :half, :half], inverse[..., half:, half:] = first, second
+    inverse[..., half:, :half] = -second @ (tril[..., half:, :half] @ first)
+    return inverse

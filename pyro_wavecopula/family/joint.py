@@ -1,0 +1,77 @@
+"""Wavelet marginals joined by a copula."""
+
+from typing import Any
+
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+
+from .copulas import GaussianCopula, IndependenceCopula
+from .marginal import WaveletMarginal
+
+
+class WaveletCopula(TorchDistribution):
+    r"""The joint distribution of Piccirilli and Pinheiro (arXiv 2604.02116), over vectors of shape ``(dim,)``.
+
+    .. math:: q(z) = c\big(F_1(z_1), \dots, F_d(z_d)\big) \prod_j q_j(z_j)
+
+    :param marginals: A :class:`WaveletMarginal` of batch shape ``(dim,)``.
+    :param copula: A :class:`GaussianCopula`, or by default the :class:`IndependenceCopula`.
+    """
+
+    arg_constraints: dict = {}
+    has_rsample = True
+
+    def __init__(
+        self, marginals: WaveletMarginal, copula: GaussianCopula | None = None, validate_args: bool | None = None
+    ) -> None:
+        shape = marginals.batch_shape
+        if len(shape) != 1:
+            raise ValueError(f"marginals must have one batch dimension, but have batch shape {tuple(shape)}.")
+        if copula is not None and copula.event_shape != shape:
+            raise ValueError(f"There are {shape[0]} marginals, but copula has {copula.event_shape[0]} dimensions.")
+        self.marginals = marginals
+        self.copula = IndependenceCopula(shape[0], marginals.loc.device) if copula is None else copula
+        super().__init__(event_shape=shape, validate_args=validate_args)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> Any:
+        return constraints.independent(self.marginals.support, 1)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        noise = torch.randn(self._extended_shape(sample_shape), dtype=torch.float64, device=self.marginals.loc.device)
+        return self.marginals.from_normal(self.copula.correlate(noise))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        log_prob = self._to_noise(value.reshape(-1, value.shape[-1]))[1]
+        return log_prob.reshape(value.shape[:-1]).to(self.marginals.loc.dtype)
+
+    def _from_noise(self, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
+        """Rows of draws and their log densities, in one pass, from rows of standard normal noise.
+
+        With ``path_gradient`` the log density is differentiated through the draw alone (Roeder, Wu and Duvenaud,
+        2017), which needs the normal base.
+        """
+        marginals, copula = self.marginals, self.copula
+        x = copula.correlate(noise)
+        points = marginals.shapes.from_normal(x.T)
+        value = torch.addcmul(marginals.loc, marginals.scale, points.w.T)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not path_gradient):
+            log_prob = points.log_density.sum(0) + copula.log_density(x, noise) - marginals.scale.log().sum()
+        if not (path_gradient and value.requires_grad):
+            return value, log_prob
+        with torch.no_grad():
+            pull = x - copula.factor.solve(noise, transposed=True) * copula.norms
+            score = (points.score().T + pull * points.stretch().T) / marginals.scale
+        # The JIT does not record no_grad, hence the explicit detaches.
+        return value, log_prob.detach() + ((value - value.detach()) * score.detach()).sum(-1)
+
+    def _to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of :meth:`_from_noise`, with the same log densities."""
+        marginals = self.marginals
+        points = marginals.shapes.to_normal(((value.double() - marginals.loc) / marginals.scale).T)
+        noise = self.copula.decorrelate(points.x.T)
+        log_prob = points.log_density.sum(0) + self.copula.log_density(points.x.T, noise)
+        return noise, log_prob - marginals.scale.log().sum()

@@ -1,0 +1,116 @@
+"""The family as a function of one flat vector of weights, measured in the units of a Gaussian start.
+
+Zero weights give the start itself, and a step of 0.01 in any weight moves the distribution by about 0.01 of its own
+SDs, so that one learning rate suits every model.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .base import get_base
+from .basis import coefficient_count, coefficient_positions
+from .copulas import GaussianCopula
+from .factors import Bordered, Diagonal, Factor, LowRank, Simple, Triangular
+from .joint import WaveletCopula
+from .marginal import WaveletMarginal
+
+#: Trailing coordinates load on the leading ones only if those are at most this many.
+MAX_LOADINGS = 64
+
+
+@dataclass
+class Whitened:
+    """The constants that give weights their meaning. All tensors are float64."""
+
+    loc: Tensor  # The start's mean.
+    start: Simple  # A factor of its covariance. Coordinates beyond it are standard normal, and independent given it.
+    pace: Tensor  # How fast each marginal's shape moves.
+    reach: float  # The location's unit, in SDs of the start.
+    warm: bool  # Whether the start is already near the posterior.
+    copula: str
+    directions: Tensor  # For the low-rank copula, the orthonormal directions that it begins with.
+    base: str
+    wavelet: str
+    knots: int
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """How many weights go to the location, scale, shapes, copula and loadings, in that order."""
+        dim, head = len(self.loc), self._head
+        copula = {"independent": 0, "gaussian": head * head, "lowrank": 2 * self.directions.numel()}[self.copula]
+        loadings = (dim - head) * head if head <= MAX_LOADINGS else 0
+        return [dim, dim, dim * coefficient_count(self.wavelet, self.knots), copula, loadings]
+
+    def __call__(self, weights: Tensor) -> WaveletCopula:
+        shift, log_scale, shapes, mixing, loadings = weights.double().split(self.sizes)
+        # sinh has unit slope at a good start, and leaves a bad one in logarithmic time.
+        shift, scale, head = (shift.sinh() if self.warm else shift) * self.reach, log_scale.exp(), self._head
+        factor: Factor
+        if self.sizes[0] == head:
+            factor, shift = self._factor(scale, mixing), self.start.apply(shift)
+        else:
+            loadings = loadings.view(self.sizes[0] - head, -1 if self.sizes[4] else 0) * _damping(head)
+            factor = Bordered(self._factor(scale[:head], mixing), loadings, scale[head:])
+            shift = torch.cat([self.start.apply(shift[:head]), shift[head:]])
+
+        copula = GaussianCopula(factor, validate_args=False)
+        smoother, offset = self._shape_basis
+        log_coefficients = torch.addmm(offset, shapes.view(self.sizes[0], -1) * self.pace[:, None], smoother)
+        marginals = WaveletMarginal(
+            self.loc + shift,
+            copula.norms,
+            log_coefficients.clamp(-20, 20).exp(),
+            base=self.base,
+            wavelet=self.wavelet,
+            knots=self.knots,
+            validate_args=False,
+        )
+        return WaveletCopula(marginals, copula, validate_args=False)
+
+    def prepare(self) -> None:
+        """Compute the cached constants now, so that a JIT trace or ``inference_mode`` does not capture them."""
+        self(self.loc.new_zeros(sum(self.sizes)))
+
+    def _factor(self, scale: Tensor, mixing: Tensor) -> Simple:
+        start = self.start
+        if self.copula == "independent":
+            return Diagonal(self._conditional_sd * scale)
+        if self.copula == "gaussian":
+            mask, identity = self._triangle
+            own = scale[:, None] * torch.addcmul(identity, mixing.view_as(mask), mask)
+            return Triangular(start.tril @ own if isinstance(start, Triangular) else start.marginal_sd()[:, None] * own)
+        assert isinstance(start, LowRank)
+        left, right = mixing.view(2, *self.directions.shape) / math.sqrt(self._head)
+        right = right + self.directions
+        left = left + start.left @ (start.right.T @ left)
+        return LowRank(start.scale * scale, torch.cat([start.left, left], 1), torch.cat([start.right, right], 1))
+
+    @cached_property
+    def _head(self) -> int:
+        return len(self._conditional_sd)
+
+    @cached_property
+    def _conditional_sd(self) -> Tensor:
+        return self.start.conditional_sd()
+
+    @cached_property
+    def _triangle(self) -> tuple[Tensor, Tensor]:
+        identity = torch.diag(self.loc.new_ones(self._head))
+        return torch.ones_like(identity).tril(-1) * _damping(self._head), identity
+
+    @cached_property
+    def _shape_basis(self) -> tuple[Tensor, Tensor]:
+        """A smoother of the log coefficients, and the log coefficients of a Gaussian."""
+        base, position = get_base(self.base), coefficient_positions(self.wavelet, self.knots).to(self.loc.device)
+        kernel = torch.exp(-0.5 * ((position[:, None] - position) / 0.16).square())
+        gaussian = -0.25 * (base.reach * position).square() if base.bounded else torch.zeros_like(position)
+        return kernel / kernel.sum(0), gaussian
+
+
+def _damping(dim: int) -> float:
+    """Slows the off-diagonal weights, whose summed noise would otherwise inflate every SD."""
+    return 1 / math.sqrt(max(1, dim / 16))

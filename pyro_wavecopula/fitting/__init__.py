@@ -1,0 +1,1 @@
+"""``fit``: the optimiser, its stopping rule, and the result with its file."""

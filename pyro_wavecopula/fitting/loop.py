@@ -1,0 +1,124 @@
+"""Stochastic ascent of the ELBO: Adam on the whitened weights, with antithetic draws and averaged iterates."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..errors import ModelError
+from ..guide.approximation import Approximation
+from ..guide.start import frame_cost
+from ..target.density import Cost, Density
+from .model_params import ModelParams
+from .stopping import TOLERANCE, Windows, movement
+
+RATE = 0.05
+_MAX_SKIPS_IN_A_ROW = 50
+
+
+@dataclass
+class History:
+    elbo: list[float] = field(default_factory=list)
+    skipped: int = 0  # Steps that were not finite.
+    ending: str = "interrupted"  # Or "converged", "max_steps" or "skips".
+
+
+class Adam:
+    """Kingma and Ba's rule, with gradients clipped at several times their usual norm.
+
+    ``torch.optim`` would do, but takes longer to import than a small model takes to fit.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.mean, self.square = torch.zeros_like(like), torch.zeros_like(like)
+        self.steps, self.usual = 0, math.inf
+
+    def direction(self, gradient: Tensor, norm: float) -> Tensor:
+        if norm > 5 * self.usual > 0:
+            gradient, norm = gradient * (5 * self.usual / norm), 5 * self.usual
+        self.usual = norm if self.steps == 0 else 0.9 * self.usual + 0.1 * norm
+        self.steps += 1
+        self.mean.lerp_(gradient, 0.2)
+        self.square.mul_(0.98).addcmul_(gradient, gradient, value=0.02)
+        spread = self.square.sqrt().add_(1e-8)
+        return torch.div(self.mean, spread, out=spread).mul_(math.sqrt(1 - 0.98**self.steps) / (1 - 0.8**self.steps))
+
+
+class Ascent:
+    """Trains ``weights`` and the model's own parameters. After any exception, :meth:`result` is still valid."""
+
+    def __init__(self, approximation: Approximation, weights: Tensor, density: Density, path_gradient: bool) -> None:
+        self.approximation, self.density, self.path_gradient = approximation, density, path_gradient
+        self.size, self.history = len(weights), History()
+        self.log_density: Callable[[Tensor], Tensor] = density
+        cost = density.cost
+        with torch.no_grad():
+            z = approximation.draw(approximation.family(weights), approximation.noise(8 if density.leaves else 1))[0]
+        self.params = ModelParams(density, z)
+        self.minibatch = len(density.parts) > 1 and not density.leaves
+        if self.minibatch:
+            cost = density.minibatch_cost
+        self.state = torch.cat([weights.detach().double(), self.params.flat()])
+        self.windows = Windows(self.state)
+        # The family's own part of a step.
+        own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * approximation.family.sizes[3] ** 1.5, 2e-7 * approximation.dim)
+        cost = cost.plus(frame_cost(approximation.frame)).plus(own)
+        self.particles = 8 if cost.point > 0.01 else 16 * min(4, max(1, round(cost.call / cost.point / 16)))
+        self.step_cost = cost.batch(self.particles)
+
+    def run(self, max_steps: int, report: Callable[[float], None]) -> None:
+        adam, history, in_a_row = Adam(self.state), self.history, 0
+        self._anchor(self.state)
+        for _ in range(max_steps):
+            elbo, gradient, z = self._gradient()
+            norm = gradient.norm().item()
+            if not math.isfinite(elbo + norm):
+                history.skipped, in_a_row = history.skipped + 1, in_a_row + 1
+                if in_a_row >= _MAX_SKIPS_IN_A_ROW:
+                    raise ModelError(f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running.")
+                continue
+            in_a_row, done = 0, adam.steps
+            rate = RATE * min(1, (done + 1) / 10) / math.sqrt(1 + done / 100)
+            self.state.add_(adam.direction(gradient, norm), alpha=rate)
+            self.params.assign(self.state[self.size :])
+            history.elbo.append(elbo)
+            report(elbo)
+            if self.windows.add(self.state):
+                if self._is_stable():
+                    # Skipped steps are those whose draws reached a region that the model rules out.
+                    history.ending = "converged" if history.skipped <= 0.1 * len(history.elbo) else "skips"
+                    return
+                self._anchor(self.windows.closed[-1])
+        history.ending = "max_steps"
+
+    def result(self) -> Tensor:
+        """The averaged weights. The model's parameters are left at their averages too."""
+        state = self.windows.average(self.state)
+        self.params.assign(state[self.size :])
+        return state[: self.size].to(self.approximation.dtype, copy=True)
+
+    def _gradient(self) -> tuple[float, Tensor, Tensor]:
+        approximation, weights = self.approximation, self.state[: self.size].requires_grad_()
+        noise = approximation.noise(self.particles // 2)
+        with torch.enable_grad():
+            z, log_prob = approximation.draw(approximation.family(weights), torch.cat([noise, -noise]), self.path_gradient)
+            elbo = (self.log_density(z) - log_prob).mean()
+            by_weight, *by_leaf = torch.autograd.grad(elbo, [weights, *self.density.leaves])
+        return elbo.item(), torch.cat([by_weight, self.params.gradient(by_leaf)]) if by_leaf else by_weight, z.detach()
+
+    def _anchor(self, state: Tensor) -> None:
+        if self.minibatch:
+            with torch.no_grad():
+                centre = self.approximation.family(state[: self.size]).marginals.loc
+                self.log_density = self.density.anchored(self.approximation.to_model(centre[None])[0][0])
+
+    def _is_stable(self) -> bool:
+        before, after = self.windows.closed
+        moved = movement(self.approximation.family, before[: self.size], after[: self.size])
+        return moved < TOLERANCE and self.params.is_stable((after - before)[self.size :], self.history.elbo)
+
+    def _culprit(self, z: Tensor) -> str:
+        found = (self.density.joint.culprit(point) for point in z)
+        return next((problem for problem in found if problem), "the ELBO or its gradient is not finite")

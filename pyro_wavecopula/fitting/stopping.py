@@ -1,0 +1,51 @@
+"""When to stop: once the averaged weights of two successive windows give the same marginals."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..family.base import normal_tail
+from ..family.whitened import Whitened
+
+#: The Kolmogorov-Smirnov distance allowed between two windows. Their mean is then within about half of it.
+TOLERANCE = 0.012
+MIN_STEPS = 100
+_FIRST_WINDOW = 25
+_SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
+
+
+class Windows:
+    """Averages iterates over windows that grow with the run, so that slow drift adds up and noise dies down."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.steps, self.count = 0, 0
+        self.total = torch.zeros_like(like)
+        self.closed: list[Tensor] = []  # The last two windows' means.
+
+    def add(self, iterate: Tensor) -> bool:
+        """Returns whether this closed a window that can be compared with the one before."""
+        self.total += iterate
+        self.steps, self.count = self.steps + 1, self.count + 1
+        if self.count < max(_FIRST_WINDOW, self.steps // 4):
+            return False
+        self.closed = [*self.closed[-1:], self.total / self.count]
+        self.total, self.count = torch.zeros_like(self.total), 0
+        return self.steps >= MIN_STEPS
+
+    def average(self, latest: Tensor) -> Tensor:
+        """The best estimate so far."""
+        if self.count == 0 and len(self.closed) == 2:
+            return (self.closed[0] + self.closed[1]) / 2
+        if self.count >= _FIRST_WINDOW // 2:
+            return self.total / self.count
+        return self.closed[-1] if self.closed else latest
+
+
+@torch.no_grad()
+def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
+    """The largest distance between two weights' marginals, less the allowance that the largest of many needs."""
+    first, second = family(before).marginals, family(after).marginals
+    scores = before.new_tensor(_SCORES)[:, None]
+    distance = (second.cdf(first.from_normal(scores)) - normal_tail(-scores)).abs().max().item()
+    return distance / max(1.0, math.log(len(family.loc)) / 3)

@@ -1,0 +1,190 @@
+"""Record a function of tensors as a tape.
+
+This does the job of ``torch.fx``'s ``make_fx``, which takes milliseconds for each operation and seconds to import:
+more than a whole fit of a small model. It also folds away whatever does not depend on the inputs.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
+
+#: These read only the shape of their argument.
+_FRESH = {"lift_fresh", "zeros_like", "ones_like", "full_like", "empty_like"}
+_FRESH |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
+_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "linalg_cholesky_ex", "linalg_solve_triangular"}
+_ESCAPES = {"tolist", "numpy", "__array__"}
+
+
+class Recording(NamedTuple):
+    tape: Tape
+    results: list[Tensor]
+    #: Why the tape may differ from the function on other inputs, as when a value was branched on. Empty if it cannot.
+    fault: str
+    random: bool  # Whether it draws from torch's generator, as each replay then does afresh.
+    mutates: bool
+
+
+def record(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recording:
+    """Run ``fn(*inputs)`` once, and record what it does, any backward pass included."""
+    recorder = _Recorder(inputs)
+    with outside_jit(), _EscapeWatch(recorder), recorder:
+        results = list(fn(*inputs))
+    tape = recorder.finish(len(inputs), results)
+    mutates = any(step.name.endswith("_") or "out" in step.kwargs for step in tape.steps)
+    return Recording(tape, results, recorder.fault, recorder.random, mutates)
+
+
+def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recording:
+    """As :func:`record`, with writes in place rewritten, so that the tape can be cut and batched."""
+    first = record(fn, *inputs)
+    if not first.mutates:
+        return first
+    with torch.no_grad():
+        second = record(torch.func.functionalize(first.tape), *inputs)
+    return first._replace(tape=second.tape, mutates=second.mutates)
+
+
+@contextmanager
+def outside_jit() -> Iterator[None]:
+    """Hide some work from a running ``torch.jit.trace``."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+def _memory(tensor: Tensor) -> int:
+    """Identifies the memory that a tensor shares with its views."""
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []  # By slot. Holding them keeps their identities distinct.
+        self.memories: list[int] = []
+        self.slots: dict[int, int] = {}
+        self.steps: list[tuple[Step, set[int]]] = []  # Each with the memories that it writes.
+        for tensor in inputs:
+            self._add(tensor)
+        self.varying = set(self.memories)  # Memories whose contents depend on the inputs, or on chance.
+        self.own: set[int] = set()
+        self.fault, self.random = "", False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Skipping it would import it.
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, func._opname
+        if name in _FRESH:
+            func, args, kwargs = torch.ops.aten.clone.default, (func(*args, **kwargs),), {}
+        elif name == "copy":  # Left by functionalisation, and has no derivative.
+            return self._copy(*args[:2])
+        step = Step(str(func), self._encode(args), {k: self._encode(v) for k, v in kwargs.items()}, [], 0, 0)
+        read = {self.memories[slot] for slot in step.reads()}
+        random = torch.Tag.nondeterministic_seeded in func.tags
+        varying = random or not read.isdisjoint(self.varying)
+        written = self._written(func, args, kwargs)
+
+        result = func(*args, **kwargs)
+        results = list(result) if isinstance(result, tuple | list) else [] if result is None else [result]
+        if not all(item is None or isinstance(item, Tensor) for item in results):
+            if varying:
+                self.fault = "it reads a value into Python, as .item() and `if` do"
+            return result
+        if varying and self._shape_varies(func, args):
+            self.fault = "a shape in it depends on a value"
+        if not written <= self.own:
+            self.fault = "it changes a tensor that outlives it"
+
+        step.results = [-1 if item is None else self._add(item) for item in results]
+        fresh = [item for item in results if item is not None and _memory(item) not in read]
+        self.own.update(map(_memory, fresh))
+        if varying:
+            self.varying.update(map(_memory, fresh), written)
+        self.random |= random
+        step.elements = sum(item.numel() for item in fresh)
+        if name in _PRODUCTS or name in ("mv", "addmv"):
+            matrix = args[1] if "add" in name else args[0]
+            step.flops = 2 * results[0].numel() * matrix.shape[-1]
+        self.steps.append((step, written))
+        return result
+
+    def finish(self, inputs: int, results: Sequence[Tensor]) -> Tape:
+        outputs = [self._encode(tensor).index for tensor in results]
+        written = set().union(*(memories for _, memories in self.steps))
+        unstable = self.varying | written
+        live, replayed = set(range(inputs)), []
+        for step, writes in self.steps:
+            own = [self.memories[slot] for slot in step.results if slot >= 0]
+            if not live.isdisjoint(step.reads()) or not unstable.isdisjoint(own):
+                live.update(step.results)
+                replayed.append((step, writes))
+
+        needed, memories, steps = set(outputs), {self.memories[slot] for slot in outputs}, []
+        for step, writes in reversed(replayed):
+            # An unused draw is kept too, so that a replay takes the same random numbers.
+            forced = step.op == ERROR_CHECK or (self.random and torch.Tag.nondeterministic_seeded in resolve(step.op).tags)
+            if forced or not needed.isdisjoint(step.results) or not memories.isdisjoint(writes):
+                needed.update(step.reads())
+                memories.update(self.memories[slot] for slot in step.reads())
+                if step.op in ("aten.view.default", "aten._unsafe_view.default") and not written:
+                    step.op = "aten.reshape.default"  # Inputs may come with other strides.
+                steps.append(step)
+        constants = {slot: self.tensors[slot].detach() for slot in needed - live}
+        return Tape(list(range(inputs)), constants, steps[::-1], outputs)
+
+    def varies(self, tensor: Tensor) -> bool:
+        return id(tensor) in self.slots and self.memories[self.slots[id(tensor)]] in self.varying
+
+    def _add(self, tensor: Tensor) -> int:
+        self.slots[id(tensor)] = len(self.tensors)
+        self.tensors.append(tensor)
+        self.memories.append(_memory(tensor))
+        return len(self.tensors) - 1
+
+    def _encode(self, arg: Any) -> Any:
+        if isinstance(arg, Tensor):
+            return Slot(self.slots[id(arg)] if id(arg) in self.slots else self._add(arg))
+        return [self._encode(item) for item in arg] if isinstance(arg, tuple | list) else arg
+
+    def _copy(self, target: Tensor, source: Tensor) -> Tensor:
+        cast = self.__torch_dispatch__(torch.ops.aten._to_copy.default, (), (source,), {"dtype": target.dtype})
+        return self.__torch_dispatch__(torch.ops.aten.expand.default, (), (cast, list(target.shape)))
+
+    def _shape_varies(self, func: Any, args: Any) -> bool:
+        if func._opname == "index":
+            return any(i is not None and i.dtype == torch.bool and self.varies(i) for i in args[1])
+        return torch.Tag.dynamic_output_shape in func.tags
+
+    @staticmethod
+    def _written(func: Any, args: Any, kwargs: Any) -> set[int]:
+        if not func._schema.is_mutable:
+            return set()
+        formals = func._schema.arguments
+        actual = {**dict(zip((formal.name for formal in formals), args)), **kwargs}
+        changed = [actual.get(f.name) for f in formals if f.alias_info is not None and f.alias_info.is_write]
+        return {_memory(t) for item in changed for t in (item if isinstance(item, list) else [item]) if t is not None}
+
+
+class _EscapeWatch(TorchFunctionMode):
+    """Notices the ways of reading a tensor that bypass the dispatcher."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _ESCAPES and self.recorder.varies(args[0]):
+            self.recorder.fault = "it reads a value into Python or NumPy"
+        return func(*args, **(kwargs or {}))

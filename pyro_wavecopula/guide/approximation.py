@@ -1,0 +1,136 @@
+"""Everything about a guide but its weights. It is fixed by the first call, and needs no model afterwards."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..conditioning.frame import Frame
+from ..family.joint import WaveletCopula
+from ..family.marginal import WaveletMarginal
+from ..family.whitened import Whitened
+from ..graphs.batched import Batched
+from ..graphs.tape import Tape
+from ..target.sites import Site, columns
+
+_CHUNK_ELEMENTS = 2_000_000
+
+
+@dataclass
+class Approximation:
+    """The family lives on y, and ``frame`` (or nothing) takes y to z, the model's flat unconstrained vector."""
+
+    sites: list[Site]
+    observed: list[str]
+    constrainer: Tape
+    dtype: torch.dtype
+    family: Whitened
+    frame: Frame | None
+    note: str  # Which sites are conditioned, or why none are.
+    options: list[Any]
+    origin: Tensor  # A point,
+    height: float | None  # and the log density there, by which to recognise the training data.
+
+    def __post_init__(self) -> None:
+        self.family.prepare()
+
+    @property
+    def dim(self) -> int:
+        return len(self.family.loc)
+
+    @property
+    def chunk(self) -> int:
+        """How many draws to make at a time."""
+        return max(1, _CHUNK_ELEMENTS // (4 * self.dim + (self.frame.elements // 4 if self.frame else 0)))
+
+    def initial_weights(self) -> Tensor:
+        return torch.zeros(sum(self.family.sizes), dtype=self.dtype, device=self.origin.device)
+
+    def noise(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        # torch draws float32 normals several times faster, but with tails cut at 5.8 SDs.
+        dtype = torch.float32 if self.dim > 1000 else torch.float64
+        return torch.randn(count, self.dim, dtype=dtype, device=self.origin.device, generator=generator).double()
+
+    def to_model(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
+        """z, and the log-determinant of the map."""
+        return self.frame(y) if self.frame else (y, 0.0)
+
+    def from_model(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+        """y, and the log-determinant of :meth:`to_model` there."""
+        return self.frame.inverse(z.double()) if self.frame else (z.double(), 0.0)
+
+    def draw(self, family: WaveletCopula, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
+        """Rows of z and their log densities, in float64."""
+        y, log_prob = family._from_noise(noise, path_gradient and self.family.base == "normal")
+        if self.frame is None:
+            return y, log_prob
+        z, log_det = self.frame(y)
+        return z, log_prob - log_det
+
+    def constrain(self, z: Tensor) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        """For rows of z, each site's values and each site's log Jacobian determinants."""
+        results = self._constrainer(z.to(self.dtype))
+        return results[: len(self.sites)], results[len(self.sites) :]
+
+    def values(self, z: Tensor) -> dict[str, Tensor]:
+        return {site.name: value for site, value in zip(self.sites, self.constrain(z)[0])}
+
+    @torch.no_grad()
+    def chunks(
+        self, weights: Tensor, count: int, names: Sequence[str], generator: torch.Generator | None = None
+    ) -> Iterator[dict[str, Tensor]]:
+        """Draws of the named sites, a chunk at a time. The other sites are skipped unless these need them."""
+        family, wanted = self.family(weights), [site for site in self.sites if site.name in names]
+        alone = len(wanted) < len(self.sites) and not any(s.dependent or self.is_conditioned(s) for s in wanted)
+        at = columns(self.sites, [site.name for site in wanted]).to(weights.device)
+        places = self.places(at)
+        marginals = self.marginals(family, places) if alone else None
+        tape = Batched(self.constrainer.select([self.constrainer.outputs[self._position[s.name]] for s in wanted]))
+        for first in range(0, count, self.chunk):
+            noise = self.noise(min(self.chunk, count - first), generator)
+            if marginals is None:
+                z = self.draw(family, noise)[0]
+            else:
+                z = torch.zeros_like(noise)
+                z[:, at] = marginals.from_normal(family.copula.correlate(noise)[:, places])
+            yield {site.name: value.clone() for site, value in zip(wanted, tape(z.to(self.dtype)))}
+
+    def is_conditioned(self, site: Site) -> bool:
+        return self.frame is not None and site.name in self.frame.names
+
+    def places(self, at: Tensor) -> Tensor:
+        """The positions in y of these positions in z."""
+        return self.frame.order[at] if self.frame else at
+
+    def marginals(self, family: WaveletCopula, places: Tensor) -> WaveletMarginal:
+        whole = family.marginals
+        options: dict[str, Any] = {"base": whole.base, "wavelet": whole.wavelet, "knots": whole.knots}
+        return WaveletMarginal(
+            whole.loc[places], whole.scale[places], whole.coefficients[places], validate_args=False, **options
+        )
+
+    @cached_property
+    def _constrainer(self) -> Batched:
+        return Batched(self.constrainer)
+
+    @cached_property
+    def _position(self) -> dict[str, int]:
+        return {site.name: position for position, site in enumerate(self.sites)}
+
+
+def gather(chunks: Iterator[dict[str, Tensor]], count: int) -> dict[str, Tensor]:
+    """Join chunks of draws, without holding them twice."""
+    joined: dict[str, Tensor] = {}
+    first = 0
+    for chunk in chunks:
+        size = 0
+        for name, value in chunk.items():
+            if name not in joined:
+                joined[name] = value.new_empty(count, *value.shape[1:])
+            size = len(value)
+            joined[name][first : first + size] = value
+        first += size
+    return joined

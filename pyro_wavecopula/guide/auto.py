@@ -1,0 +1,161 @@
+"""The autoguide."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any, Literal
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.nn import pyro_method
+from torch import Tensor
+
+from ..errors import ModelError
+from ..target.sites import Site
+from .approximation import Approximation, gather
+from .base import StatefulGuide, is_training
+from .options import Options, require_count
+from .posterior import NoiseTransform, Posterior
+from .quantiles import marginal_quantiles
+
+
+class AutoWaveletCopula(StatefulGuide):
+    """A guide with wavelet marginals joined by a copula, for use wherever ``AutoMultivariateNormal`` is.
+
+    Its first call finds the model's latent sites and fits a Gaussian to start from. It is then one distribution,
+    whatever arguments it is called with.
+
+    :param model: A Pyro model.
+    :param copula: ``"gaussian"``, ``"independent"`` or ``"lowrank"``. ``"auto"`` is Gaussian up to 1,000 coordinates.
+    :param rank: The rank of the low-rank copula, 10 by default.
+    :param base: ``"normal"``, or ``"uniform"`` for the paper's bounded grid.
+    :param wavelet: The name of an orthogonal wavelet in PyWavelets.
+    :param knots: The number of points on each marginal's grid.
+    :param conditional: Whether to draw a hierarchy's effects given their scales. ``"auto"`` does wherever it can,
+        ``True`` raises an error where it cannot, and ``False`` is the paper's family.
+    :param warm_start: Whether to start from a quick Gaussian fit. ``"auto"`` does unless ``init_loc_fn`` or
+        ``init_scale`` is given. With ``True``, those say where that fit begins.
+    :param path_gradient: Whether to drop the score term from the gradient, which lowers its variance. That is unbiased
+        for the ELBO only: ``RenyiELBO`` and ``ReweightedWakeSleep`` need ``False``. The uniform base ignores it.
+    :param init_loc_fn: One of Pyro's initialisers, such as ``init_to_value``.
+    :param init_scale: The initial SD of each unconstrained coordinate. Without a warm start it defaults to 0.1.
+    :param create_plates: A function of the model's arguments that returns its subsampled plates, as in ``AutoNormal``.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        *,
+        copula: Literal["auto", "gaussian", "independent", "lowrank"] = "auto",
+        rank: int | None = None,
+        base: Literal["normal", "uniform"] = "normal",
+        wavelet: str = "db2",
+        knots: int = 64,
+        conditional: bool | Literal["auto"] = "auto",
+        warm_start: bool | Literal["auto"] = "auto",
+        path_gradient: bool = True,
+        init_loc_fn: Callable | None = None,
+        init_scale: float | None = None,
+        create_plates: Callable | None = None,
+    ) -> None:
+        options = Options(copula, rank, base, wavelet, knots, conditional, warm_start, path_gradient, init_loc_fn, init_scale)
+        super().__init__(model, options, create_plates)
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Draw every latent site. Takes the model's arguments."""
+        if self._approximation is not None and self._model is not None and is_training():
+            self._watch.check(self.model, self._approximation, args, kwargs)
+        approximation = self._ready(args, kwargs, called=True)
+        latent = self.sample_latent(*args, **kwargs)
+        plates = self._plates(approximation, args, kwargs)
+        result = {}
+        for site, value, log_det in zip(approximation.sites, *approximation.constrain(latent.reshape(-1, self.latent_dim))):
+            batch = _broadcast(site, latent.shape[:-1])
+            value, log_det = value.reshape(batch + site.shape[len(site.batch_shape) :]), log_det.reshape(batch)
+            with ExitStack() as stack:
+                own = [plates[plate.name] for plate in site.plates]
+                for plate in own:
+                    stack.enter_context(plate)
+                if any(plate.subsample_size < plate.size for plate in own):
+                    value, log_det = pyro.subsample(value, site.event_dim), pyro.subsample(log_det, 0)
+                fn = dist.Delta(value, -log_det, site.event_dim, validate_args=False)
+                result[site.name] = pyro.sample(site.name, fn)
+        return result
+
+    @pyro_method
+    def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Draw the flat vector of unconstrained latents, as an auxiliary site."""
+        posterior = Posterior(self._ready(args, kwargs, called=True), self.weights, self._options.path_gradient)
+        return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
+
+    def get_posterior(self, *args: Any, **kwargs: Any) -> dist.TorchDistribution:
+        """The distribution of the flat vector of unconstrained latents."""
+        return self._posterior(args, kwargs)
+
+    def get_base_dist(self) -> dist.TorchDistribution:
+        """The standard normal that :meth:`get_transform` maps from."""
+        return dist.Normal(torch.zeros_like(self._ready().origin), 1.0).to_event(1)
+
+    def get_transform(self, *args: Any, **kwargs: Any) -> torch.distributions.Transform:
+        """The map from :meth:`get_base_dist` to :meth:`get_posterior`, as ``NeuTraReparam`` uses it."""
+        return NoiseTransform(self._posterior(args, kwargs))
+
+    def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each latent site's marginal medians. Those of a simplex need not sum to one."""
+        return {name: value[0] for name, value in self.quantiles([0.5], *args, **kwargs).items()}
+
+    def quantiles(self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each latent site's marginal quantiles, of shape ``(len(quantiles), *site_shape)``.
+
+        They are exact for a site with a fixed, elementwise support. For a conditioned site, a simplex, a correlation
+        factor or a support that depends on a latent, they come from up to 10,000 draws, the same at every call.
+        """
+        return marginal_quantiles(self._ready(args, kwargs), self.weights, quantiles)
+
+    def sample_posterior(self, num_samples: int, sites: Sequence[str] | None = None) -> dict[str, Tensor]:
+        """Draws of the latent sites, or of those named, each of shape ``(num_samples, *site_shape)``."""
+        require_count("num_samples", num_samples)
+        approximation = self._trained()
+        known = [site.name for site in approximation.sites]
+        return gather(approximation.chunks(self.weights, num_samples, choose_sites(sites, known)), num_samples)
+
+    def _trained(self) -> Approximation:
+        if self._approximation is None:
+            raise ValueError("This guide has never been called. Train it with SVI or fit(), or load its state, first.")
+        return self._ready()
+
+    def _posterior(self, args: tuple, kwargs: dict[str, Any]) -> Posterior:
+        return Posterior(self._ready(args, kwargs), self.weights)
+
+    def _plates(self, approximation: Approximation, args: tuple, kwargs: dict[str, Any]) -> dict[str, Any]:
+        plates = dict(self._create_plates(*args, **kwargs))
+        chooser = (self.master() if self.master else self).create_plates
+        for site in approximation.sites:
+            for plate in site.plates:
+                if plate.opaque and chooser is None:
+                    raise ModelError(
+                        f"Site '{site.name}' is latent in the plate '{plate.name}', whose batch of rows the guide "
+                        "cannot see. Pass create_plates, or pass all the data and index it with the plate's indices."
+                    )
+                if plate.name not in plates:
+                    plates[plate.name] = pyro.plate(plate.name, dim=plate.dim)
+        return plates
+
+
+def choose_sites(wanted: Sequence[str] | None, known: Sequence[str], argument: str = "sites") -> list[str]:
+    wanted = known if wanted is None else [wanted] if isinstance(wanted, str) else wanted
+    for name in wanted:
+        if name not in known:
+            raise ValueError(f"{argument} names {name!r}, which is not among {list(known)}.")
+    return list(wanted)
+
+
+def _broadcast(site: Site, particles: Sequence[int]) -> list[int]:
+    """A site's batch shape, with the plates of any particles to its left."""
+    own = site.batch_shape
+    if any(size != 1 for size in particles[max(0, len(particles) - len(own)) :]) and own:
+        raise ModelError(
+            f"Site '{site.name}' has {len(own)} batch dimensions, which leaves no room for the particles. "
+            "Raise max_plate_nesting, or declare the dimensions with to_event."
+        )
+    return [*particles[: max(0, len(particles) - len(own))], *own]

@@ -1,0 +1,177 @@
+"""How the guide holds its state: made once, kept in step with the param store, and saved and copied whole."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import AutoContinuous, AutoGuide
+from pyro.nn import PyroModule
+from pyro.poutine import Trace, runtime
+from pyro.poutine.indep_messenger import CondIndepStackFrame
+from torch import Tensor, nn
+
+from ..errors import ModelError, PosteriorWarning
+from ..graphs.record import outside_jit
+from ..target.joint import Joint
+from ..target.program import Program
+from ..target.shards import Shards
+from . import codec, store
+from .approximation import Approximation
+from .options import Options
+from .start import approximate, examine, fingerprint
+from .watch import Watch, difference
+
+
+class StatefulGuide(AutoContinuous):
+    """Owns an :class:`Approximation` and its one parameter, ``weights``, which always travel together."""
+
+    weights: nn.Parameter
+
+    def __init__(self, model: Callable, options: Options, create_plates: Callable | None) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a callable Pyro model, but got {type(model).__name__}.")
+        # AutoContinuous would wrap the model in an initialiser that draws from the prior.
+        AutoGuide.__init__(self, model, create_plates=create_plates)
+        self._options = options
+        self._approximation: Approximation | None = None
+        self._setup: Tensor | None = None
+        self._watch = Watch()
+        self.plates: dict[str, Any] = {}
+
+    def _ready(self, args: tuple = (), kwargs: dict[str, Any] | None = None, called: bool = False) -> Approximation:
+        """The approximation, made or picked up from the param store if need be."""
+        stored, own = store.stored_weights(self._pyro_name), self._parameters.get("weights")
+        if self._approximation is None:
+            with outside_jit(), torch.inference_mode(False):
+                if stored is None or not self._pick_up(stored, args, kwargs or {}, called):
+                    self._setup_prototype(*args, **(kwargs or {}))
+        elif stored is not None and stored is not own and store.was_loaded(stored):
+            self._adopt(stored)
+        assert self._approximation is not None
+        weights = self._parameters["weights"]
+        if called and store.is_shared() and stored is not weights:
+            store.publish(self._pyro_name, weights, self._serialised())  # type: ignore[arg-type]
+        return self._approximation
+
+    def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        with torch.enable_grad():
+            anatomy = examine(self._joint(args, kwargs), self._options)
+            approximation = approximate(anatomy, self._options)
+        self._install(approximation, approximation.initial_weights())
+
+    def _joint(self, args: tuple, kwargs: dict[str, Any], data: Sequence[str] = ()) -> Joint:
+        program, scale = Program(self.model, args, kwargs, data=data), runtime._inspect()["scale"]
+        common = all(msg["scale"] != 1 for msg in program.prototype.sites.values() if isinstance(msg["scale"], float))
+        return Joint(program, Shards(), float(scale) if common else 1.0)
+
+    def _pick_up(self, stored: Tensor, args: tuple, kwargs: dict[str, Any], called: bool) -> bool:
+        """Take over the store's entries, as Pyro's guides do, unless they were made for something else."""
+        found = codec.from_bytes(store.stored_setup(self._pyro_name), stored.device)
+        change = "its options differ" if found.options != self._options.family() else None
+        joint = None
+        if called and is_training() and not change:
+            joint = self._joint(args, kwargs, found.observed)
+            change = difference(found.sites, joint.program.sites)
+        entries, advice = f"The param store's '{self._pyro_name}' entries", "Call pyro.clear_param_store() before a new fit."
+        if change:
+            _warn(f"{entries} are for another guide ({change}), so this one starts afresh and replaces them. {advice}")
+            return False
+        if store.has_live_owner(stored):
+            _warn(f"{entries} belong to another live guide, and the two now share their parameters. {advice}")
+        elif joint is not None and found.height is not None:
+            height = fingerprint(joint, found.origin)
+            if height is not None and not abs(height - found.height) <= 1e-4 * (1 + abs(found.height)):
+                _warn(f"{entries} were fitted to other data, and this guide continues from them. {advice}")
+        self._adopt(stored, found)
+        return True
+
+    def _adopt(self, stored: Tensor, found: Approximation | None = None) -> None:
+        setup = store.stored_setup(self._pyro_name).detach().to(torch.uint8)
+        self._install(found or codec.from_bytes(setup, stored.device), stored, setup)
+        store.publish(self._pyro_name, self._parameters["weights"], setup)  # type: ignore[arg-type]
+
+    def _install(self, approximation: Approximation, weights: Tensor, setup: Tensor | None = None) -> None:
+        if weights.shape != (sum(approximation.family.sizes),):
+            raise ModelError("The guide's 'weights' and 'setup' come from different fits. Save and load them together.")
+        self._approximation, self._setup = approximation, setup
+        self._parameters["weights"] = parameter = store.as_parameter(weights)
+        store.supersede(self._pyro_name)
+        store.claim(parameter, self)
+        self._describe_sites(approximation)
+
+    def _describe_sites(self, approximation: Approximation) -> None:
+        """Set the attributes through which Pyro's own code reads an ``AutoContinuous``."""
+        self.latent_dim, self.prototype_trace, self._prototype_frames = approximation.dim, Trace(), {}
+        self._unconstrained_shapes = {site.name: torch.Size(site.free_shape) for site in approximation.sites}
+        for site, value in zip(approximation.sites, approximation.constrain(approximation.origin[None])[0]):
+            frames = tuple(CondIndepStackFrame(p.name, p.dim, p.batch, 0, p.size) for p in site.plates)
+            self._prototype_frames.update({frame.name: frame for frame in frames if frame.size > 0})
+            fn = dist.Delta(value[0], event_dim=site.event_dim, validate_args=False)
+            node = {"name": site.name, "fn": fn, "value": value[0], "is_observed": False, "cond_indep_stack": frames}
+            self.prototype_trace.add_node(site.name, type="sample", infer={}, **node)
+
+    def _serialised(self) -> Tensor:
+        if self._setup is None:
+            assert self._approximation is not None
+            with outside_jit():
+                self._setup = codec.to_bytes(self._approximation)
+        return self._setup
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._approximation is not None:
+            destination[prefix + "setup"] = self._serialised()
+
+    def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:
+        setup, weights = state.pop(prefix + "setup", None), state.get(prefix + "weights")
+        if (setup is None) != (weights is None):
+            raise ValueError(f"The state dict must have both '{prefix}weights' and '{prefix}setup', but has only one.")
+        if setup is not None and weights is not None:
+            found, own = codec.from_bytes(setup, weights.device), self._parameters.get("weights")
+            if self._approximation is not None and (change := difference(self._approximation.sites, found.sites)):
+                raise ModelError(f"The state dict is for a different model: in it, {change}.")
+            # An optimiser may hold the present parameter, so that is kept wherever it fits.
+            fits = own is not None and own.shape == weights.shape
+            self._install(found, own if fits else weights.detach().clone(), setup.to(torch.uint8))  # type: ignore[arg-type]
+            if store.stored_weights(self._pyro_name) is own and own is not None:
+                store.publish(self._pyro_name, self._parameters["weights"], self._serialised())  # type: ignore[arg-type]
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # AutoGuide's version would also drop the model from the live guide.
+        state = dict(PyroModule.__getstate__(self))
+        options = vars(replace(self._options, init_loc_fn=None))
+        setup = None if self._approximation is None else self._serialised()
+        state.update(_model=None, master=None, _options=options, _approximation=None, _setup=setup, _watch=None)
+        return state | {"plates": {}, "prototype_trace": None, "_prototype_frames": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_options": Options(**state["_options"]), "_watch": Watch()})
+        if self._setup is not None:
+            weights: Any = self._parameters["weights"]
+            self._install(codec.from_bytes(self._setup, weights.device), weights, self._setup)
+
+    def __deepcopy__(self, memo: dict) -> "StatefulGuide":
+        new = memo[id(self)] = type(self).__new__(type(self))
+        new.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        new._model, new._options = self._model, self._options
+        return new
+
+    @property
+    def model(self) -> Callable:
+        if self._model is None:
+            raise ValueError("An unpickled guide has no model. Make a new guide, and load this one's state_dict() into it.")
+        return self._model[0]
+
+
+def is_training() -> bool:
+    """Whether this call comes from an ELBO that is about to be differentiated."""
+    return torch.is_grad_enabled() and runtime.am_i_wrapped() and not torch.jit.is_tracing()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, PosteriorWarning, stacklevel=2)

@@ -1,0 +1,66 @@
+"""A guide's two entries in Pyro's param store: its weights, and the setup without which they mean nothing."""
+
+import gc
+import weakref
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor, nn
+from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
+
+#: For the weights of every guide that this process has made, that guide. Other entries were loaded or set by the user.
+_OWNERS: Any = WeakIdKeyDictionary()
+
+
+def is_shared() -> bool:
+    return not pyro.settings.get("module_local_params")
+
+
+def stored_weights(name: str) -> Tensor | None:
+    return pyro.get_param_store()._params.get(f"{name}.weights") if is_shared() else None
+
+
+def stored_setup(name: str) -> Tensor:
+    if f"{name}.setup" not in pyro.get_param_store():
+        raise ValueError(
+            f"The param store has '{name}.weights' but not '{name}.setup', which gives them their meaning. "
+            "Save and load both entries, or call pyro.clear_param_store()."
+        )
+    return pyro.get_param_store()._params[f"{name}.setup"]
+
+
+def publish(name: str, weights: nn.Parameter, setup: Tensor) -> None:
+    """Write both entries. The setup is bytes held as floats, since code that walks the store expects gradients."""
+    store = pyro.get_param_store()
+    for key, value in {f"{name}.weights": weights, f"{name}.setup": setup.detach().float().requires_grad_()}.items():
+        if key in store:
+            store._param_to_name.pop(store._params[key], None)
+        store._params[key], store._constraints[key], store._param_to_name[value] = value, constraints.real, key
+
+
+def claim(weights: Tensor, guide: object) -> None:
+    if weights not in _OWNERS or _OWNERS[weights]() is None:
+        _OWNERS[weights] = weakref.ref(guide)
+
+
+def supersede(name: str) -> None:
+    """Mark what the store holds now as older than the guide's own weights."""
+    if (weights := stored_weights(name)) is not None and weights not in _OWNERS:
+        _OWNERS[weights] = lambda: None
+
+
+def was_loaded(weights: Tensor) -> bool:
+    return weights not in _OWNERS
+
+
+def has_live_owner(weights: Tensor) -> bool:
+    if was_loaded(weights) or _OWNERS[weights]() is None:
+        return False
+    gc.collect()  # A discarded guide may linger in a reference cycle.
+    return _OWNERS[weights]() is not None
+
+
+def as_parameter(weights: Tensor) -> nn.Parameter:
+    return weights if isinstance(weights, nn.Parameter) else torch.nn.Parameter(weights)

@@ -1,0 +1,1 @@
+"""What can be had from a fitted guide: draws, diagnostics, ArviZ data and plots."""

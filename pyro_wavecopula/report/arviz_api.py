@@ -1,0 +1,39 @@
+"""Every call into ArviZ, whose interface differs between 0.23 and 1.x. It takes NumPy arrays only."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing", category=FutureWarning)
+    import arviz
+
+_LEGACY = arviz.__version__.startswith("0.")
+
+
+def from_groups(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]) -> Any:
+    """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under 1.x."""
+    groups = {name: group for name, group in groups.items() if group}
+    if _LEGACY:
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def summarise(data: Any, **options: Any) -> Any:
+    """Means, SDs and intervals, unrounded. R-hat and ESS say nothing about independent draws."""
+    return arviz.summary(data, **{"kind": "stats", "round_to": "none", **options})
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of a generalised Pareto fit to the largest importance weights (Vehtari et al., arXiv 1507.02646)."""
+    log_weights = log_weights - log_weights.max()
+    if np.quantile(log_weights, 0.8, method="lower") > -1e-6:
+        return -np.inf  # The weights are constant to within rounding, and have no tail to fit.
+    with np.errstate(all="ignore"):
+        if _LEGACY:
+            return float(arviz.psislw(log_weights)[1])
+        from arviz_stats.base import array_stats
+
+        # This version takes log likelihoods, and negates them.
+        return float(array_stats.psislw(-log_weights)[1])

@@ -1,0 +1,193 @@
+"""Both checks of a guide, and the verdict that they give."""
+
+import math
+import time
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import torch
+
+from ..errors import PosteriorWarning
+from ..guide.auto import AutoWaveletCopula
+from ..guide.options import require_count
+from ..target.isolation import seeded
+from .chains import run_chains
+from .drift import Drift, measure
+from .importance import MIN_DRAWS, weigh
+from .subject import Subject
+
+#: An error is reported when its lower bound passes these: in SDs for a mean, and as a ratio for an SD.
+MEAN_LIMIT, WIDTH_LIMIT = 0.15, 1.15
+KHAT_LIMIT = 0.7
+#: k̂ grows with the dimension even where every marginal is right, so alone it condemns only a small model.
+KHAT_MAX_DIM, KHAT_MIN_DRAWS, KHAT_ALARM = 10, 4000, 0.85
+
+
+@dataclass(repr=False)
+class Diagnosis:
+    """What the checks found. Print it for the table and the verdict.
+
+    :ivar khat: The Pareto k̂ of the importance weights, or NaN if they could not be had.
+    :ivar elbo: The ELBO from the same draws.
+    :ivar elbo_error: Its standard error.
+    :ivar problems: Sentences on what is wrong, worst first. Empty if nothing was found.
+    :ivar skipped: Sentences on the checks that could not run.
+    """
+
+    khat: float = math.nan
+    draws: int = 0
+    elbo: float = math.nan
+    elbo_error: float = math.nan
+    chains: int = 0
+    gradients: int = 0
+    drifts: list[Drift] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        """Whether the chains ran, and neither check found a problem."""
+        return bool(self.chains) and not self.problems
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By site, how far off the worst unconstrained coordinate is *at least*.
+
+        ``mean_error`` is in the guide's SDs. ``too_narrow`` and ``too_wide`` are ratios of SDs, where 1 is no error.
+        """
+        return pd.DataFrame(self.drifts, columns=list(Drift._fields)).set_index("site")
+
+    def verdict(self) -> list[str]:
+        ran = [f"{self.chains} chains of {self.gradients} gradients"] * bool(self.chains)
+        ran += [f"k-hat {self.khat:.2f} on {self.draws:,} draws"] * (not math.isnan(self.khat))
+        if self.problems:
+            more = f"; and {len(self.problems) - 3} more" if len(self.problems) > 3 else ""
+            return [f"Do not trust this posterior: {'; '.join(self.problems[:3])}{more} ({'; '.join(ran)}).", *self.skipped]
+        return [f"The checks found no problem ({'; '.join(ran)})." if self.chains else "Not checked.", *self.skipped]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table.round(2).to_string()] * bool(self.drifts) + self.verdict())
+
+
+def check(
+    guide: AutoWaveletCopula,
+    *args: Any,
+    model_kwargs: dict[str, Any] | None = None,
+    chains: int | None = None,
+    gradients: int | None = None,
+    num_samples: int | None = None,
+    seed: int | None = None,
+) -> Diagnosis:
+    """Check a trained guide against its model, and warn with :class:`PosteriorWarning` if it is found to be wrong.
+
+    Neither check can see a distant second mode. Sizes that are left out are chosen to take some seconds.
+
+    :param args: The model's arguments, with all of the training data.
+    :param chains: How many Hamiltonian Monte Carlo chains to start from the guide's draws.
+    :param gradients: How many gradients each chain may use.
+    :param num_samples: How many draws to use for k̂.
+    """
+    with seeded(seed):
+        return full_check(Subject.of(guide, args, model_kwargs), chains, gradients, num_samples)
+
+
+def full_check(subject: Subject, chains: int | None, gradients: int | None, draws: int | None) -> Diagnosis:
+    for name, value, least in [("chains", chains, 8), ("gradients", gradients, 1), ("num_samples", draws, MIN_DRAWS)]:
+        if value is not None:
+            require_count(name, value)
+            if value < least:
+                raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    if subject.obstacle():
+        diagnosis = diagnose(subject, 0, 0, 0)
+    else:
+        planned = plan(subject, 5.0)
+        diagnosis = diagnose(subject, chains or max(128, planned[0]), gradients or max(40, planned[1]), draws or max(1000, planned[2]))
+    if not diagnosis.ok:
+        warnings.warn(" ".join(diagnosis.verdict()), PosteriorWarning, stacklevel=3)
+    return diagnosis
+
+
+def quick_check(subject: Subject, nominal: float, seconds: float) -> Diagnosis:
+    """Both checks, sized for ``nominal`` seconds by counting operations, and cut short after ``seconds`` by the clock."""
+    deadline = time.perf_counter() + seconds
+    return diagnose(subject, *((0, 0, 0) if subject.obstacle() else plan(subject, nominal)), deadline)
+
+
+def plan(subject: Subject, seconds: float) -> tuple[int, int, int]:
+    """The chains, gradients and importance draws that fit in a time."""
+    cost, dim = subject.cost, subject.approximation.dim
+    cost = cost._replace(call=cost.call + 3e-4, point=cost.point + 6e-8 * dim)
+    chains = 512
+    while chains > 16 and 0.7 * seconds < (60 if chains > 128 else 30 if chains > 32 else 12) * cost.batch(chains):
+        chains //= 2
+    gradients = min(400, int(0.7 * seconds / cost.batch(chains)))
+    return chains, gradients, min(20_000, int(0.2 * seconds / (0.4 * cost.point + 2e-7 * dim)))
+
+
+def diagnose(subject: Subject, chains: int, gradients: int, draws: int, deadline: float = math.inf) -> Diagnosis:
+    found = Diagnosis()
+    if reason := subject.obstacle():
+        found.skipped.append(f"Neither check could run: {reason}.")
+        return found
+    if draws >= MIN_DRAWS:
+        weights = weigh(subject, draws)
+        found.draws, (found.elbo, found.elbo_error) = draws, weights.elbo
+    if draws < MIN_DRAWS:
+        found.skipped.append("k-hat could not run in the time: call check().")
+    elif subject.approximation.family.base == "uniform":
+        found.skipped.append("k-hat could not run: the uniform base does not cover the posterior's tails.")
+    else:
+        found.khat = weights.khat
+    _run_chains(subject, found, chains, gradients, deadline)
+
+    found.problems = [sentence for _, sentence in sorted(_complaints(found.drifts), reverse=True)]
+    if found.draws and not math.isfinite(found.elbo):
+        found.problems.append("the model's density is zero or undefined at some of the guide's draws")
+    if found.khat > KHAT_ALARM and subject.approximation.dim <= KHAT_MAX_DIM and draws >= KHAT_MIN_DRAWS:
+        found.problems.append("the posterior has mass where the guide has almost none")
+    return found
+
+
+def _run_chains(subject: Subject, found: Diagnosis, chains: int, gradients: int, deadline: float) -> None:
+    approximation, family = subject.approximation, subject.family()
+    sweeps: list = []
+    if gradients > 2:
+        with torch.no_grad():
+            frame = subject.cost.point - subject.density.cost.point + 2e-7 * approximation.dim
+            extra = int(min(8 * chains, max(chains, 0.3 * gradients * subject.cost.batch(chains) / frame)))
+            guide = [approximation.draw(family, noise)[0] for noise in approximation.noise(extra).split(approximation.chunk)]
+        last = time.perf_counter()
+        for sweep in run_chains(subject, chains):
+            sweeps.append(sweep)
+            lap, last = time.perf_counter() - last, time.perf_counter()
+            if sweep.gradients >= gradients or subject.joint.shards.max(last + 1.5 * lap > deadline):
+                break
+    if len(sweeps) < 3:
+        found.skipped.append("The chains could not run in the time: call check().")
+    elif sweeps[-1].moved < 0.5:
+        found.skipped.append("The chains could not move, so the posterior may be far rougher than the guide.")
+    else:
+        late = sweeps[(2 * len(sweeps)) // 3 :]
+        late = late[:: -max(1, len(late) // 8)]
+        found.chains, found.gradients = chains, sweeps[-1].gradients
+        found.drifts = measure(approximation.sites, torch.cat(guide), torch.stack([sweep.z for sweep in late]))
+
+
+def _complaints(drifts: list[Drift]) -> list[tuple[float, str]]:
+    """Each error that is large as well as certain, with about the Kolmogorov-Smirnov distance that it makes."""
+    found = []
+    for site, shift, narrow, wide in drifts:
+        if shift > MEAN_LIMIT:
+            found.append((0.4 * shift, f"the mean of `{site}` is off by at least {_floor(shift)} SD"))
+        for ratio, word in [(narrow, "narrow"), (wide, "wide")]:
+            if ratio > WIDTH_LIMIT:
+                found.append((0.24 * math.log(ratio), f"`{site}` is at least {_floor(ratio)} times too {word}"))
+    return found
+
+
+def _floor(bound: float) -> str:
+    """Rounded down, so that it stays a lower bound."""
+    scale = 100 if bound < 1.5 else 10
+    return f"{math.floor(min(bound, 1e6) * scale) / scale:g}"

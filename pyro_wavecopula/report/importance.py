@@ -1,0 +1,38 @@
+"""Importance weights of the guide's draws: the ELBO, the evidence and Pareto k̂."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .arviz_api import pareto_k
+from .subject import Subject
+
+MIN_DRAWS = 100
+
+
+class Weights(NamedTuple):
+    log: Tensor
+
+    @property
+    def elbo(self) -> tuple[float, float]:
+        """The estimate and its standard error."""
+        return self.log.mean().item(), self.log.std().item() / math.sqrt(len(self.log))
+
+    @property
+    def log_evidence(self) -> float:
+        return self.log.logsumexp(0).item() - math.log(len(self.log))
+
+    @property
+    def khat(self) -> float:
+        return pareto_k(self.log.clamp(min=-1e300).cpu().numpy())
+
+
+@torch.no_grad()
+def weigh(subject: Subject, count: int) -> Weights:
+    approximation, family, parts = subject.approximation, subject.family(), []
+    for first in range(0, count, approximation.chunk):
+        y, log_prob = family._from_noise(approximation.noise(min(approximation.chunk, count - first)))
+        parts.append(subject.log_density(y)[0] - log_prob)
+    return Weights(torch.cat(parts))

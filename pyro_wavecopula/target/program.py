@@ -1,0 +1,252 @@
+"""A Pyro model with its arguments: finds its latent sites, and runs it at chosen values, never from its prior."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from pyro.poutine import runtime
+from pyro.poutine.block_messenger import BlockMessenger
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.messenger import Messenger, _bound_partial
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..errors import ModelError
+from .isolation import isolated, plate_rows
+from .sites import Message, Plate, Site, bijection, is_discrete, is_rising, kind, tensors_of
+
+#: Subsampled data with more rows than this are visited in parts of this size.
+PART_ROWS = 16_384
+
+Rows = dict[str, Tensor]
+
+
+class Run(Messenger):
+    """Fills each free site by ``fill``, and keeps the messages. A fill of ``None`` leaves the site to Pyro."""
+
+    def __init__(self, fill: Callable[[Message, "Run"], Tensor | None]) -> None:
+        super().__init__()
+        self.fill = fill
+        self.sites: dict[str, Message] = {}
+        self.subsamples: dict[str, Message] = {}
+        self.params: dict[str, Tensor] = {}
+        self.blocked = False
+
+    def _pyro_sample(self, msg: Message) -> None:
+        self.blocked |= any(isinstance(handler, BlockMessenger) for handler in runtime._PYRO_STACK)
+        if msg["value"] is None and not site_is_subsample(msg):
+            msg["value"] = self.fill(msg, self)
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if site_is_subsample(msg):
+            self.subsamples[msg["name"]] = msg
+        elif self.sites.setdefault(msg["name"], msg) is not msg:
+            raise ModelError(f"The model has two sample sites named '{msg['name']}'. Give each its own name.")
+
+    def _pyro_post_param(self, msg: Message) -> None:
+        value = msg["value"]
+        leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
+        self.params[msg["name"]] = getattr(value, "_pyro_unconstrained_param", leaf)
+
+
+class Program:
+    """``model(*args, **kwargs)``, seen through any outer ``poutine.block``.
+
+    :param handlers: Applied to the first run only.
+    :param data: Sites that count as hidden, not as latent, if their data are left out for prediction.
+    :ivar sites: The continuous latent sites that the block exposes, in the order that they are sampled.
+    :ivar hidden: Latent sites that belong to some other guide. With any, the model has no usable density.
+    :ivar enumerated: Discrete sites that are summed out.
+    :ivar subsampled: The subsampled plates, by name.
+    :ivar parts: Weights and rows of runs whose weighted sum is the density on all the data that can be reached.
+    """
+
+    def __init__(
+        self,
+        model: Callable,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+        handlers: Sequence[Messenger] = (),
+        data: Sequence[str] = (),
+    ) -> None:
+        if not callable(model):
+            raise TypeError(f"model must be a callable Pyro model, but got {type(model).__name__}.")
+        self.model, self.hide_fns = _peel_blocks(model)
+        self.hide_fns.append(lambda msg: msg["name"] in data)
+        self.args, self.kwargs = tuple(args), dict(kwargs or {})
+        given = [a for a in (*self.args, *self.kwargs.values()) if isinstance(a, Tensor) and a.is_floating_point()]
+        self._like = given[0].new_zeros(()) if given else torch.zeros(())
+        self.nesting = 0
+        self.parts: list[tuple[float, Rows]] = [(1.0, {})]
+        self.prototype = self._explore({}, handlers)
+        self.subsampled = {
+            name: Plate(name, 0, int(msg["fn"].size), len(msg["value"]), opaque=False)
+            for name, msg in self.prototype.subsamples.items()
+            if len(msg["value"]) < msg["fn"].size
+        }
+        free = [msg for msg in self.prototype.sites.values() if not msg["is_observed"]]
+        self.enumerated = [msg["name"] for msg in free if _is_enumerated(msg)]
+        self.hidden = [msg["name"] for msg in free if self._is_hidden(msg) and not _is_enumerated(msg)]
+        names = [msg["name"] for msg in free if msg["name"] not in self.enumerated + self.hidden]
+        if self.subsampled:
+            self._reach_all_rows(names)
+        self.sites = [self._describe(self.prototype.sites[name]) for name in names]
+        self.nesting = max((len(msg["fn"].batch_shape) for msg in self.prototype.sites.values()), default=0)
+        self.params = {name: leaf for name, leaf in self.prototype.params.items() if leaf.requires_grad}
+        self.dim = sum(site.size for site in self.sites)
+        self.dtype = max((site.dtype for site in self.sites), key=lambda d: d.itemsize, default=self._like.dtype)
+        self.device = self.prototype.sites[names[0]]["value"].device if names else self._like.device
+
+    @property
+    def opaque(self) -> list[Plate]:
+        return [plate for plate in self.subsampled.values() if plate.opaque]
+
+    def names(self, site_kind: str) -> list[str]:
+        return [name for name, msg in self.prototype.sites.items() if kind(msg) == site_kind]
+
+    def all_rows(self) -> Rows:
+        return {name: torch.arange(plate.size) for name, plate in self.subsampled.items() if not plate.opaque}
+
+    def run(
+        self,
+        fill: Callable[[Message, Run], Tensor | None],
+        rows: Rows | None = None,
+        handlers: Sequence[Messenger] = (),
+        validate: bool = False,
+    ) -> Run:
+        """Run the model once. ``handlers`` go from outermost to innermost, inside the :class:`Run`."""
+        with isolated(validate), plate_rows(self.parts[0][1] if rows is None else rows), ExitStack() as stack:
+            run = stack.enter_context(Run(fill))
+            for handler in handlers:
+                stack.enter_context(handler)
+            self.model(*self.args, **self.kwargs)
+        return run
+
+    def run_free(
+        self, free: Sequence[Tensor], rows: Rows | None = None, validate: bool = False, hidden: float = 0.0
+    ) -> tuple[Run, list[Tensor], list[Tensor]]:
+        """Run at unconstrained values, enumerating. Also gives each site's full-size value and log Jacobian."""
+        given = {site.name: (site, value) for site, value in zip(self.sites, free)}
+        made: dict[str, tuple[Tensor, Tensor]] = {}
+
+        def fill(msg: Message, run: Run) -> Tensor | None:
+            name = msg["name"]
+            if name in self.hidden:
+                return self.neutral(msg, hidden)
+            if name not in given:
+                raise ModelError(f"Site '{name}' appears in only some runs of the model. {_STATIC}")
+            site, value = given[name]
+            opaque = [plate for plate in site.plates if plate.opaque]
+            try:
+                made[name] = site.constrain(bijection(msg), value)
+            except RuntimeError as error:
+                if not opaque:
+                    raise
+                raise ModelError(
+                    f"Site '{name}' has bounds for each row of the subsampled plate '{opaque[0].name}', of which "
+                    "only a batch is given. Pass all the rows, and index them with the plate's indices."
+                ) from error
+            value = made[name][0]
+            for plate in opaque:
+                value = value.index_select(plate.dim - site.event_dim, run.subsamples[plate.name]["value"])
+            if value.shape != msg["fn"].shape():
+                raise ModelError(f"Site '{name}' changes its shape from run to run of the model. {_STATIC}")
+            return value
+
+        run = self.run(fill, rows, self.enumerator(), validate)
+        for name in given.keys() - made.keys():
+            raise ModelError(f"Site '{name}' appears in only some runs of the model. {_STATIC}")
+        return run, [made[name][0] for name in given], [made[name][1] for name in given]
+
+    def enumerator(self) -> list[Messenger]:
+        return [EnumMessenger(-1 - self.nesting)] if self.enumerated else []
+
+    def neutral(self, msg: Message, spread: float = 0.0) -> Tensor:
+        """A value in the site's support: the image of zero, or of a random point within ``spread`` of it."""
+        fn = msg["fn"]
+        if is_discrete(fn) and (_is_enumerated(msg) or self._is_hidden(msg)):
+            return fn.enumerate_support()[0] if fn.has_enumerate_support else fn.sample()
+        if self._is_hidden(msg) and "sphere" in repr(fn.support).lower():
+            return fn.sample()
+        transform = bijection(msg)
+        free = next(tensors_of(fn), self._like).detach().new_zeros(transform.inverse_shape(fn.shape()))
+        return transform(free + spread * (2 * torch.rand_like(free) - 1) if spread else free)
+
+    def _explore(self, rows: Rows, handlers: Sequence[Messenger] = ()) -> Run:
+        for spread in (0.0, 1.0, 2.0, 2.0):
+            try:
+                with torch.no_grad():
+                    return self.run(lambda msg, run, spread=spread: self.neutral(msg, spread), rows, handlers)  # type: ignore[misc]
+            except torch.linalg.LinAlgError as error:
+                failure = error
+        raise ModelError(f"Found no starting point at which the model runs: {failure}") from failure
+
+    def _is_hidden(self, msg: Message) -> bool:
+        return any(hide(msg) for hide in self.hide_fns)
+
+    def _reach_all_rows(self, latents: list[str]) -> None:
+        """Find which subsampled plates can show any rows that they are given, and plan runs that cover them all."""
+        local = {f.name for name in latents for f in self.prototype.sites[name]["cond_indep_stack"]}
+        parts: list[tuple[float, Rows]] = [(1.0, {})]
+        for plate in sorted(self.subsampled.values(), key=lambda plate: -plate.size):
+            # A sum over an enumerated site does not split over rows.
+            whole = len(parts) > 1 or plate.name in local or bool(self.enumerated)
+            count = 1 if whole else math.ceil(plate.size / PART_ROWS)
+            pieces = [torch.arange(first, plate.size, count) for first in range(count)]
+            trial = [(w * len(p) / plate.size, {**rows, plate.name: p}) for w, rows in parts for p in pieces]
+            try:
+                run = self._explore(trial[0][1])
+                plate.opaque = not all(_fills(msg, plate.name) for msg in run.sites.values())
+            except (RuntimeError, ValueError, IndexError, AssertionError):
+                plate.opaque = True
+            if not plate.opaque:
+                parts, self.prototype = trial, run
+        self.parts = parts
+
+    def _describe(self, msg: Message) -> Site:
+        fn, name, plates = msg["fn"], msg["name"], []
+        shape = list(fn.shape())
+        for frame in msg["cond_indep_stack"]:
+            known = self.subsampled.get(frame.name)
+            if frame.vectorized:
+                size = int(frame.full_size or frame.size)
+                plates.append(Plate(frame.name, frame.dim, size, known.batch if known else size, bool(known and known.opaque)))
+                if known:
+                    shape[frame.dim - fn.event_dim] = size
+            elif known:
+                raise ModelError(
+                    f"Site '{name}' is latent in the subsampled loop '{frame.name}'. Write the plate as "
+                    "`with pyro.plate(...)`, or leave out its subsampling."
+                )
+        free_shape = list(bijection(msg).inverse_shape(torch.Size(shape)))
+        return Site(name, shape, free_shape, fn.event_dim, plates, msg["value"].dtype, is_rising(fn.support))
+
+
+_STATIC = "The latent sites and their shapes must be the same in every run: sample them all, and mask those not used."
+
+
+def _is_enumerated(msg: Message) -> bool:
+    return msg["infer"].get("enumerate") == "parallel" and msg["fn"].has_enumerate_support
+
+
+def _fills(msg: Message, plate: str) -> bool:
+    """Whether a site's data have as many rows as its plate now has, and were not merely broadcast to them."""
+    frames = [frame for frame in msg["cond_indep_stack"] if frame.name == plate and frame.vectorized]
+    if not frames or kind(msg) != "observed":
+        return True
+    position = frames[0].dim - msg["fn"].event_dim
+    return msg["value"].dim() < -position or msg["value"].shape[position] == frames[0].size
+
+
+def _peel_blocks(model: Callable) -> tuple[Callable, list[Callable]]:
+    """The model inside any outer ``poutine.block``, and the blocks' tests of which sites they hide."""
+    hide_fns = []
+    while isinstance(model, _bound_partial) and isinstance(inner := model.func, partial):
+        if len(inner.args) != 2 or not isinstance(inner.args[0], BlockMessenger):
+            break
+        hide_fns.append(inner.args[0].hide_fn)
+        model = inner.args[1]
+    return model, hide_fns
