@@ -8,7 +8,7 @@ import math
 import pyro.distributions as dist
 import torch
 from torch.distributions import constraints
-from torch.special import log_ndtr
+from torch.special import log_ndtr, ndtri
 
 
 def bernstein(x, degree, low, high):
@@ -90,7 +90,13 @@ class TransformedCount(dist.TorchDistribution):
         return normal_cdf(self.h + self.shift[..., None])
 
     def icdf(self, value):
-        return (self.cdf_table() < value[..., None]).sum(-1).to(self.h.dtype)
+        """The smallest count whose cumulative probability reaches ``value``, by bisection."""
+        z = ndtri(value)
+        count = torch.zeros(torch.broadcast_shapes(z.shape, self.batch_shape), dtype=torch.long)
+        for bit in reversed(range(self.top.bit_length())):
+            trial = (count + 2**bit).clamp(max=self.top)
+            count = torch.where(self._cut(trial - 1) < z, trial, count)
+        return count.to(self.h.dtype)
 
     def sample(self, sample_shape=()):
         with torch.no_grad():
