@@ -1,0 +1,64 @@
+"""The paper's first application: the 1988 election polls, with a forest plot of the age effects."""
+
+import sys
+from functools import partial
+
+import arviz as az
+import election
+import harness
+import inference
+import numpy as np
+import pandas as pd
+import pyro
+
+PARAMETERS = election.COEFFICIENTS + election.SCALES
+EFFECTS = [f"a_{group}" for group in election.GROUPS]
+
+
+class Election(harness.Study):
+    name = "election"
+    data_help = election.DATA_HELP
+    methods = {
+        "paper": partial(inference.paper, optimiser=pyro.optim.RMSprop, alpha=0.5, momentum=0.9),
+        "defaults": inference.defaults,
+        "gaussian": partial(inference.gaussian, steps=4000),
+        "nuts": partial(inference.nuts, warmup=300, samples=1000, noncentred=EFFECTS, max_tree_depth=6),
+    }
+
+    def problem(self, path):
+        return election.model, election.load(path) if path else election.simulate()[:2], None
+
+    def measure(self, draws, extra):
+        return {name: draws[name] for name in [*PARAMETERS, "a_age"]}
+
+    def report(self, runs):
+        rows = {(name, run.method): describe(run.values[name]) for name in PARAMETERS for run in runs}
+        return {"parameters": pd.DataFrame(rows).T.rename_axis(["parameter", "method"]), "ages": plot_ages(runs)}
+
+
+def describe(draws):
+    return {
+        "mean": draws.mean(),
+        "SD": draws.std(),
+        "2.5%": np.quantile(draws, 0.025),
+        "97.5%": np.quantile(draws, 0.975),
+    }
+
+
+def plot_ages(runs):
+    figure, (ax,) = harness.panels(1, columns=1, width=6.5, height=3.4)
+    for index, run in enumerate(runs):
+        draws, colour = run.values["a_age"], harness.COLOURS[run.method]
+        height = np.arange(len(election.AGES)) + 0.16 * (index - (len(runs) - 1) / 2)
+        low, high = az.hdi(draws[None], hdi_prob=0.95).T
+        ax.hlines(height, low, high, color=colour)
+        ax.scatter(draws.mean(0), height, color=colour, label=run.method)
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.set(xlabel="Age effect: mean and 95% HPD interval", yticks=range(len(election.AGES)), yticklabels=election.AGES)
+    ax.invert_yaxis()
+    harness.legend(figure)
+    return figure
+
+
+if __name__ == "__main__":
+    sys.exit(harness.main(Election()))
