@@ -87,7 +87,7 @@ def low_rank_start(log_density: LogDensity, start: Gaussian, rank: int) -> Gauss
         for _ in range(2 if basis else 0):
             direction = direction - torch.stack(basis).T @ (torch.stack(basis) @ direction)
         basis.append(direction / direction.norm())
-        gradients = _evaluate(log_density, fit.loc + torch.stack([basis[-1], -basis[-1]]) * scale)[1]
+        gradients = evaluate(log_density, fit.loc + torch.stack([basis[-1], -basis[-1]]) * scale)[1]
         images.append((0.5 * (gradients[1] - gradients[0]) * scale).nan_to_num(0, 0, 0))
         direction = images[-1] + 1e-8 * torch.randn_like(scale)
     curvature = torch.stack(basis) @ torch.stack(images).T
@@ -176,7 +176,7 @@ def maximise(objective: Callable[[], Tensor], leaves: list[Tensor], iterations: 
     return max(heights) - heights[0] if heights else 0.0
 
 
-def _evaluate(log_density: LogDensity, points: Tensor) -> tuple[Tensor, Tensor]:
+def evaluate(log_density: LogDensity, points: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         values = log_density(points.requires_grad_())
         return values.detach(), torch.autograd.grad(values.sum(), points)[0]
@@ -184,7 +184,7 @@ def _evaluate(log_density: LogDensity, points: Tensor) -> tuple[Tensor, Tensor]:
 
 def _score(log_density: LogDensity, fit: Gaussian, noise: Tensor, gradient: bool = True) -> tuple[Gaussian, Tensor]:
     points = fit.loc + fit.factor.apply(noise)
-    values, gradients = _evaluate(log_density, points) if gradient else (log_density(points).detach(), points)
+    values, gradients = evaluate(log_density, points) if gradient else (log_density(points).detach(), points)
     elbo = (values.mean() + fit.factor.log_det()).item()
     return fit._replace(elbo=elbo if math.isfinite(elbo + gradients.square().sum()) else -math.inf), gradients
 

@@ -122,7 +122,7 @@ class Expander:
 
     def _follow_theta(self, frame: Frame, precision: Arrow) -> Frame:
         """Add how the likelihood's curvature and gradient move with θ, to first order."""
-        linked = self.hierarchy.linked[:_MAX_LINKED]
+        linked, likelihood = self.hierarchy.linked[:_MAX_LINKED], self.hierarchy.likelihood
         if not len(linked):
             return frame
         noise = torch.randn_like(precision.diagonal())
@@ -130,14 +130,16 @@ class Expander:
         u, theta = self._predict(frame.centre, frame.theta), frame.theta.to(self.dtype).clone()
         direction = self._predict(away, theta) - u
         with torch.enable_grad():
-            height = self.hierarchy.likelihood(u.requires_grad_(), theta.requires_grad_())[0]
-            by_u, by_theta = _gradient(height, u), _gradient(height, theta)
-            bend = _gradient(by_u @ direction, u) @ direction
-            slope = self.shards.sum(_gradient(bend, theta).detach()) / self.shards.sum(bend.detach())
-            mixed = self.shards.sum(self._products(by_theta[linked], u, torch.diag(torch.ones_like(theta[linked]))))
-        slope = slope.double().nan_to_num(0, 0, 0)
-        drift = self._to_pull(mixed.double()) - slope[linked, None] * frame.pull
-        return replace(frame, slope=slope, linked=linked, drift=drift.nan_to_num(0, 0, 0))
+            by_theta = _gradient(likelihood(u.requires_grad_(), theta.requires_grad_())[0], theta)[linked]
+            mixed = self.shards.sum(self._products(by_theta, u, torch.diag(torch.ones_like(by_theta))))
+            frame = replace(frame, linked=linked, drift=self._to_pull(mixed.double()).nan_to_num(0, 0, 0))
+            # The effects follow θ too, and may undo its shift of the predictor, as they do an intercept's.
+            followed = self._predict(frame.at_mode(theta.double())[self.hierarchy.effects], theta)
+            bend = _gradient(_gradient(likelihood(u, theta)[0], u) @ direction, u) @ direction
+            total = _gradient(bend + _gradient(bend, u).detach() @ followed, theta).detach()
+        slope = torch.zeros_like(frame.theta)
+        slope[linked] = (self.shards.sum(total) / self.shards.sum(bend.detach()))[linked].double().nan_to_num(0, 0, 0)
+        return replace(frame, slope=slope, drift=frame.drift - slope[linked, None] * frame.pull)
 
     def _predict(self, v: Tensor, theta: Tensor) -> Tensor:
         v, predictor = v.to(self.dtype), self.hierarchy.predictor

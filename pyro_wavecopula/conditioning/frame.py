@@ -65,6 +65,10 @@ class Frame:
         effects = torch.addcmul(self.centre, self.steps, self.layout.unpack(moved))
         return torch.cat([theta, effects], 1).index_select(1, self.order), self._log_det(log_c, log_det)
 
+    def at_mode(self, theta: Tensor) -> Tensor:
+        """The model's flat vector for one θ, at η = 0."""
+        return self(torch.nn.functional.pad(theta, (0, len(self.steps)))[None])[0][0]
+
     def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """(θ, η), and the log-determinant of the forward map there."""
         theta, effects = z.index_select(1, self.order.argsort()).tensor_split([len(self.theta)], 1)

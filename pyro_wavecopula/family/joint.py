@@ -54,6 +54,11 @@ class WaveletCopula(TorchDistribution):
         With ``path_gradient`` the log density is differentiated through the draw alone (Roeder, Wu and Duvenaud,
         2017), which needs the normal base.
         """
+        value, log_prob, score = self._draw(noise, path_gradient)
+        return value, log_prob if score is None else log_prob + ((value - value.detach()) * score).sum(-1)
+
+    def _draw(self, noise: Tensor, path_gradient: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Draws and log densities; for the path gradient, the densities are detached and their slopes given too."""
         marginals, copula = self.marginals, self.copula
         x = copula.correlate(noise)
         points = marginals.shapes.from_normal(x.T)
@@ -61,12 +66,12 @@ class WaveletCopula(TorchDistribution):
         with torch.set_grad_enabled(torch.is_grad_enabled() and not path_gradient):
             log_prob = points.log_density.sum(0) + copula.log_density(x, noise) - marginals.scale.log().sum()
         if not (path_gradient and value.requires_grad):
-            return value, log_prob
+            return value, log_prob, None
         with torch.no_grad():
             pull = x - copula.factor.solve(noise, transposed=True) * copula.norms
             score = (points.score().T + pull * points.stretch().T) / marginals.scale
         # The JIT does not record no_grad, hence the explicit detaches.
-        return value, log_prob.detach() + ((value - value.detach()) * score.detach()).sum(-1)
+        return value, log_prob.detach(), score.detach()
 
     def _to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The inverse of :meth:`_from_noise`, with the same log densities."""

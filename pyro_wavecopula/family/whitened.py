@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .base import get_base
 from .basis import coefficient_count, coefficient_positions
+from .bent import BEND_WEIGHTS, Bend, BentCopula
 from .copulas import GaussianCopula
 from .factors import Bordered, Diagonal, Factor, LowRank, Simple, Triangular
 from .joint import WaveletCopula
@@ -20,6 +21,8 @@ from .marginal import WaveletMarginal
 
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
+BEND_PACE = 2.0
+SMOOTHING = 0.16
 
 
 @dataclass
@@ -28,6 +31,7 @@ class Whitened:
 
     loc: Tensor  # The start's mean.
     start: Simple  # A factor of its covariance. Coordinates beyond it are standard normal, and independent given it.
+    bending: int  # How many leading coordinates the others bend with: those of θ under conditioning, or none.
     pace: Tensor  # How fast each marginal's shape moves.
     reach: float  # The location's unit, in SDs of the start.
     warm: bool  # Whether the start is already near the posterior.
@@ -39,14 +43,15 @@ class Whitened:
 
     @cached_property
     def sizes(self) -> list[int]:
-        """How many weights go to the location, scale, shapes, copula and loadings, in that order."""
+        """How many weights go to the location, scale, shapes, copula, loadings and bend, in that order."""
         dim, head = len(self.loc), self._head
         copula = {"independent": 0, "gaussian": head * head, "lowrank": 2 * self.directions.numel()}[self.copula]
         loadings = (dim - head) * head if head <= MAX_LOADINGS else 0
-        return [dim, dim, dim * coefficient_count(self.wavelet, self.knots), copula, loadings]
+        bend = BEND_WEIGHTS * self.bending * (dim - self.bending)
+        return [dim, dim, dim * coefficient_count(self.wavelet, self.knots), copula, loadings, bend]
 
     def __call__(self, weights: Tensor) -> WaveletCopula:
-        shift, log_scale, shapes, mixing, loadings = weights.double().split(self.sizes)
+        shift, log_scale, shapes, mixing, loadings, bend = weights.double().split(self.sizes)
         # sinh has unit slope at a good start, and leaves a bad one in logarithmic time.
         shift, scale, head = (shift.sinh() if self.warm else shift) * self.reach, log_scale.exp(), self._head
         factor: Factor
@@ -69,6 +74,9 @@ class Whitened:
             knots=self.knots,
             validate_args=False,
         )
+        if self.bending:
+            bend = bend.view(BEND_WEIGHTS * self.bending, -1) * (BEND_PACE * _damping(self.bending * self.sizes[0]))
+            return BentCopula(marginals, copula, Bend(self.loc[: self.bending], self._bend_unit, bend))
         return WaveletCopula(marginals, copula, validate_args=False)
 
     def prepare(self) -> None:
@@ -98,6 +106,10 @@ class Whitened:
         return self.start.conditional_sd()
 
     @cached_property
+    def _bend_unit(self) -> Tensor:
+        return self.start.marginal_sd()[: self.bending]
+
+    @cached_property
     def _triangle(self) -> tuple[Tensor, Tensor]:
         identity = torch.diag(self.loc.new_ones(self._head))
         return torch.ones_like(identity).tril(-1) * _damping(self._head), identity
@@ -106,7 +118,7 @@ class Whitened:
     def _shape_basis(self) -> tuple[Tensor, Tensor]:
         """A smoother of the log coefficients, and the log coefficients of a Gaussian."""
         base, position = get_base(self.base), coefficient_positions(self.wavelet, self.knots).to(self.loc.device)
-        kernel = torch.exp(-0.5 * ((position[:, None] - position) / 0.16).square())
+        kernel = torch.exp(-0.5 * ((position[:, None] - position) / SMOOTHING).square())
         gaussian = -0.25 * (base.reach * position).square() if base.bounded else torch.zeros_like(position)
         return kernel / kernel.sum(0), gaussian
 

@@ -14,7 +14,7 @@ from ..target.density import Cost, Density
 from .model_params import ModelParams
 from .stopping import TOLERANCE, Windows, movement
 
-RATE = 0.05
+RATE, HALF_LIFE, POWER = 0.05, 100, 0.5
 _MAX_SKIPS_IN_A_ROW = 50
 
 
@@ -80,7 +80,7 @@ class Ascent:
                     raise ModelError(f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running.")
                 continue
             in_a_row, done = 0, adam.steps
-            rate = RATE * min(1, (done + 1) / 10) / math.sqrt(1 + done / 100)
+            rate = RATE * min(1, (done + 1) / 10) / (1 + done / HALF_LIFE) ** POWER
             self.state.add_(adam.direction(gradient, norm), alpha=rate)
             self.params.assign(self.state[self.size :])
             history.elbo.append(elbo)

@@ -6,6 +6,7 @@ more than a whole fit of a small model. It also folds away whatever does not dep
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -46,8 +47,11 @@ def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recordi
     first = record(fn, *inputs)
     if not first.mutates:
         return first
+    # Only what is made from a function's arguments is rewritten, so the constants go in as arguments too.
+    tape = first.tape
+    pure = torch.func.functionalize(replace(tape, inputs=[*tape.inputs, *tape.constants], constants={}))
     with torch.no_grad():
-        second = record(torch.func.functionalize(first.tape), *inputs)
+        second = record(lambda *inputs: pure(*inputs, *tape.constants.values()), *inputs)
     return first._replace(tape=second.tape, mutates=second.mutates)
 
 

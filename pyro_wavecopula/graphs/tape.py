@@ -36,7 +36,7 @@ class Step:
         return list(slots_in([*self.args, *self.kwargs.values()]))
 
 
-@dataclass
+@dataclass(repr=False)  # vmap takes the repr of whatever it maps.
 class Tape:
     """Called with one tensor for each of ``inputs``, it returns one for each of ``outputs``."""
 

@@ -9,14 +9,14 @@ from ..conditioning.expansion import Expander
 from ..conditioning.frame import Frame
 from ..errors import ModelError, Unsuitable
 from ..family.factors import Diagonal, LowRank, Simple, Triangular
-from ..family.whitened import Whitened
+from ..family.whitened import MAX_LOADINGS, Whitened
 from ..target.anatomy import Anatomy
 from ..target.density import Cost, Density
 from ..target.hierarchy import find_hierarchy
 from ..target.joint import Joint
 from ..target.origin import find_origin, given_origin, mark_idle, prior_origin
 from ..target.program import Program
-from ..warm_start import Gaussian, LogDensity, as_triangle, dense_start, diagonal_start, low_rank_start
+from ..warm_start import Gaussian, LogDensity, as_triangle, dense_start, diagonal_start, evaluate, low_rank_start
 from .approximation import Approximation
 from .options import Options
 
@@ -124,46 +124,43 @@ def _expander(anatomy: Anatomy, options: Options) -> Expander:
 def _start_conditioned(
     expander: Expander, density: Density | None, origin: Tensor, scale: float, options: Options
 ) -> tuple[Frame, Gaussian]:
-    """Fit θ alone at η = 0, which integrates the effects out by Laplace's method, moving the expansion along."""
+    """Fit θ alone, with η standard normal, and move the expansion along with it."""
     theta, effects = origin[expander.hierarchy.others], origin[expander.hierarchy.effects]
     start = Gaussian(theta, Diagonal(torch.full_like(theta, scale)))
     frame = expander.settle(theta, effects)
     if density is None:
         return frame, start
 
-    def at_mode(theta: Tensor) -> tuple[Tensor, Tensor]:
-        return frame(torch.nn.functional.pad(theta, (0, len(effects))))
+    dense = len(theta) <= 16 or density.cost.plus(frame_cost(frame)).batch(2 * len(theta) + 32) < 0.15
+    # At η = 0 alone, θ would gain by going wherever the expansion is too flat. Antithetic points share their η.
+    noise = torch.randn(len(theta) // 2 + 9 if dense else 2, len(effects)).to(theta)
+    noise = torch.stack([noise, -noise], 1).flatten(0, 1)
 
-    def log_density(theta: Tensor) -> Tensor:
-        z, log_det = at_mode(theta)
+    def log_density(y: Tensor) -> Tensor:
+        z, log_det = frame(y)
         return density(z) + log_det
 
-    dense = len(theta) <= 16 or density.cost.plus(frame_cost(frame)).batch(2 * len(theta) + 32) < 0.15
-    chunk = max(2, 30_000_000 // frame.elements)
+    def marginal(theta: Tensor) -> Tensor:
+        rows = torch.arange(len(theta)) % max(1, len(theta) // 2)
+        return _in_chunks(log_density, torch.cat([theta, noise[rows]], 1), max(2, 30_000_000 // frame.elements))
+
     for _ in range(12):
         previous = start
-        start = (dense_start if dense else diagonal_start)(_in_chunks(log_density, chunk), start, 5)
-        _require_finite(start, density, at_mode(start.loc[None])[0][0])
-        frame = expander.settle(start.loc, at_mode(start.loc[None])[0][0, expander.hierarchy.effects], frame.steps)
+        start = (dense_start if dense else diagonal_start)(marginal, start, 5)
+        centre = frame.at_mode(start.loc)
+        _require_finite(start, density, centre)
+        frame = expander.settle(start.loc, centre[expander.hierarchy.effects], frame.steps)
         if ((start.loc - previous.loc) / start.factor.marginal_sd()).square().mean() < 0.25:
             break
     return frame, start
 
 
-def _in_chunks(log_density: LogDensity, chunk: int) -> LogDensity:
-    """The same function, holding the graph of only so many points at once."""
-
-    def chunked(points: Tensor) -> Tensor:
-        if len(points) <= chunk or not points.requires_grad:
-            return torch.cat([log_density(part) for part in points.split(chunk)])
-        values, slopes = [], []
-        for part in points.detach().split(chunk):
-            value = log_density(part.requires_grad_())
-            values.append(value.detach())
-            slopes.append(torch.autograd.grad(value.sum(), part)[0])
-        return torch.cat(values) + ((points - points.detach()) * torch.cat(slopes)).sum(1)
-
-    return chunked
+def _in_chunks(log_density: LogDensity, points: Tensor, chunk: int) -> Tensor:
+    """``log_density(points)``, holding the graph of only so many points at once."""
+    if len(points) <= chunk or not points.requires_grad:
+        return torch.cat([log_density(part) for part in points.split(chunk)])
+    values, slopes = (torch.cat(c) for c in zip(*(evaluate(log_density, part) for part in points.detach().split(chunk))))
+    return values + ((points - points.detach()) * slopes).sum(1)
 
 
 def _start_plain(density: Density, start: Gaussian, options: Options) -> Gaussian:
@@ -202,7 +199,8 @@ def _whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Option
     elif copula == "gaussian" and isinstance(factor, LowRank):
         factor = Triangular(as_triangle(factor))
     loc = torch.nn.functional.pad(start.loc, (0, dim - len(start.loc)))
-    return Whitened(loc, factor, pace, reach, warm, copula, directions, options.base, options.wavelet, options.knots)
+    bending = len(start.loc) if len(start.loc) < dim and len(start.loc) <= MAX_LOADINGS and copula != "independent" else 0
+    return Whitened(loc, factor, bending, pace, reach, warm, copula, directions, options.base, options.wavelet, options.knots)
 
 
 def _extend(factor: Simple, extra: int) -> Simple:

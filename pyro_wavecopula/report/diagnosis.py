@@ -119,11 +119,11 @@ def plan(subject: Subject, seconds: float) -> tuple[int, int, int]:
     """The chains, gradients and importance draws that fit in a time."""
     cost, dim = subject.cost, subject.approximation.dim
     cost = cost._replace(call=cost.call + 3e-4, point=cost.point + 6e-8 * dim)
-    chains = 512
+    chains = 256
     while chains > 16 and 0.7 * seconds < (60 if chains > 128 else 30 if chains > 32 else 12) * cost.batch(chains):
         chains //= 2
     gradients = min(400, int(0.7 * seconds / cost.batch(chains)))
-    return chains, gradients, min(20_000, int(0.2 * seconds / (0.4 * cost.point + 2e-7 * dim)))
+    return chains, gradients, min(20_000, max(MIN_DRAWS, int(0.2 * seconds / (0.4 * cost.point + 2e-7 * dim))))
 
 
 def diagnose(subject: Subject, chains: int, gradients: int, draws: int, deadline: float = math.inf) -> Diagnosis:
@@ -131,48 +131,43 @@ def diagnose(subject: Subject, chains: int, gradients: int, draws: int, deadline
     if reason := subject.obstacle():
         found.skipped.append(f"Neither check could run: {reason}.")
         return found
-    if draws >= MIN_DRAWS:
-        weights = weigh(subject, draws)
-        found.draws, (found.elbo, found.elbo_error) = draws, weights.elbo
-    if draws < MIN_DRAWS:
-        found.skipped.append("k-hat could not run in the time: call check().")
-    elif subject.approximation.family.base == "uniform":
+    now = time.perf_counter()
+    _run_chains(subject, found, chains, gradients, now + 0.7 * (deadline - now))
+    weights = weigh(subject, draws, deadline)
+    found.draws, (found.elbo, found.elbo_error) = len(weights.log), weights.elbo
+    if subject.approximation.family.base == "uniform":
         found.skipped.append("k-hat could not run: the uniform base does not cover the posterior's tails.")
     else:
         found.khat = weights.khat
-    _run_chains(subject, found, chains, gradients, deadline)
 
     found.problems = [sentence for _, sentence in sorted(_complaints(found.drifts), reverse=True)]
     if found.draws and not math.isfinite(found.elbo):
         found.problems.append("the model's density is zero or undefined at some of the guide's draws")
-    if found.khat > KHAT_ALARM and subject.approximation.dim <= KHAT_MAX_DIM and draws >= KHAT_MIN_DRAWS:
+    if found.khat > KHAT_ALARM and subject.approximation.dim <= KHAT_MAX_DIM and found.draws >= KHAT_MIN_DRAWS:
         found.problems.append("the posterior has mass where the guide has almost none")
     return found
 
 
 def _run_chains(subject: Subject, found: Diagnosis, chains: int, gradients: int, deadline: float) -> None:
     approximation, family = subject.approximation, subject.family()
-    sweeps: list = []
-    if gradients > 2:
-        with torch.no_grad():
-            frame = subject.cost.point - subject.density.cost.point + 2e-7 * approximation.dim
-            extra = int(min(8 * chains, max(chains, 0.3 * gradients * subject.cost.batch(chains) / frame)))
-            guide = [approximation.draw(family, noise)[0] for noise in approximation.noise(extra).split(approximation.chunk)]
-        last = time.perf_counter()
-        for sweep in run_chains(subject, chains):
-            sweeps.append(sweep)
-            lap, last = time.perf_counter() - last, time.perf_counter()
-            if sweep.gradients >= gradients or subject.joint.shards.max(last + 1.5 * lap > deadline):
-                break
-    if len(sweeps) < 3:
-        found.skipped.append("The chains could not run in the time: call check().")
-    elif sweeps[-1].moved < 0.5:
+    draw_cost = subject.cost.point - subject.density.cost.point + 2e-7 * approximation.dim
+    count = int(min(8 * chains, max(2 * chains, 0.3 * gradients * subject.cost.batch(chains) / draw_cost)))
+    with torch.no_grad():
+        guide = [approximation.draw(family, noise)[0] for noise in approximation.noise(count).split(approximation.chunk)]
+    sweeps, last = [], time.perf_counter()
+    for sweep in run_chains(subject, chains):
+        sweeps.append(sweep)
+        lap, last = time.perf_counter() - last, time.perf_counter()
+        late = subject.joint.shards.max(last + lap > deadline)
+        if len(sweeps) > 2 and (sweep.gradients >= gradients or late):
+            break
+    if sweeps[-1].moved < 0.25:
         found.skipped.append("The chains could not move, so the posterior may be far rougher than the guide.")
     else:
-        late = sweeps[(2 * len(sweeps)) // 3 :]
-        late = late[:: -max(1, len(late) // 8)]
+        kept = sweeps[(2 * len(sweeps)) // 3 :]
+        kept = kept[:: -max(1, len(kept) // 8)]
         found.chains, found.gradients = chains, sweeps[-1].gradients
-        found.drifts = measure(approximation.sites, torch.cat(guide), torch.stack([sweep.z for sweep in late]))
+        found.drifts = measure(approximation.sites, torch.cat(guide), torch.stack([sweep.z for sweep in kept]))
 
 
 def _complaints(drifts: list[Drift]) -> list[tuple[float, str]]:

@@ -1,6 +1,7 @@
 """Importance weights of the guide's draws: the ELBO, the evidence and Pareto k̂."""
 
 import math
+import time
 from typing import NamedTuple
 
 import torch
@@ -30,9 +31,14 @@ class Weights(NamedTuple):
 
 
 @torch.no_grad()
-def weigh(subject: Subject, count: int) -> Weights:
+def weigh(subject: Subject, count: int, deadline: float = math.inf) -> Weights:
+    """The weights of ``count`` draws, or of fewer if ``time.perf_counter`` would pass ``deadline``."""
     approximation, family, parts = subject.approximation, subject.family(), []
-    for first in range(0, count, approximation.chunk):
-        y, log_prob = family._from_noise(approximation.noise(min(approximation.chunk, count - first)))
+    size, last = min(approximation.chunk, max(MIN_DRAWS, count // 8)), time.perf_counter()
+    for first in range(0, count, size):
+        y, log_prob = family._from_noise(approximation.noise(min(size, count - first)))
         parts.append(subject.log_density(y)[0] - log_prob)
+        lap, last = time.perf_counter() - last, time.perf_counter()
+        if subject.joint.shards.max(last + lap > deadline) and first + size >= MIN_DRAWS:
+            break
     return Weights(torch.cat(parts))

@@ -118,7 +118,8 @@ class Anatomy:
                 # With the inverse formed first, a batch of values costs a product and not a batch of solves.
                 identity = torch.diag(value.new_ones(value.shape[-1]))
                 inverse = torch.linalg.solve_triangular(scale, identity, upper=False)
-                residual = torch.einsum("...ij,...j->...i", inverse, value - fn.loc)
+                offset = value - fn.loc
+                residual = offset @ inverse.T if inverse.dim() == 2 else (inverse * offset[..., None, :]).sum(-1)
             else:
                 residual = (value - fn.loc) / scale
             if not isinstance(weight, Tensor):

@@ -19,7 +19,7 @@ from .sites import columns
 from .vectorise import quiet_vmap
 
 #: Batches are cut so that one forward pass writes about this many numbers.
-CHUNK_ELEMENTS = 6_000_000
+CHUNK_ELEMENTS = 2_000_000
 MINIBATCH_ROWS = 4096
 
 

@@ -22,7 +22,7 @@ _LINEAR = set(
 #: Operations that multiply, with the positions of the two factors.
 _PRODUCTS = dict.fromkeys(["mul", "div", "mm", "mv", "bmm", "dot", "linalg_solve_triangular"], (0, 1))
 _PRODUCTS |= dict.fromkeys(["addmm", "addmv", "baddbmm", "addcmul"], (1, 2))
-#: A site that feeds an observed scale is taken for a noise parameter, unless it is this large or is itself scaled.
+#: The sites that feed an observed scale are taken for noise parameters, unless one is this large or is itself scaled.
 _FIELD_SIZE = 16
 _MIN_SCALED = 3
 
@@ -109,10 +109,10 @@ def _choose_effects(anatomy: Anatomy) -> tuple[set[int], set[int]]:
     latent = {site.name for site in sites}
     effects = {i for i, site in enumerate(sites) if site.name in slots["residual"] and site.name in slots["term"]}
     centred = _latent_scaled(anatomy)
+    fields = {i for i in effects if i in centred or sites[i].size >= _FIELD_SIZE}
     for name, (slot,) in slots["scale"].items():
-        effects -= {
-            i for i in reach[slot] & effects if name in latent or not (i in centred or sites[i].size >= _FIELD_SIZE)
-        }
+        if name in latent or not reach[slot] & fields:
+            effects -= reach[slot]
     for i, site in enumerate(sites):
         if site.dependent:
             effects -= reach[slots["value"][site.name][0]] - {i}
