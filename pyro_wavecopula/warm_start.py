@@ -27,8 +27,13 @@ class Gaussian(NamedTuple):
     settled: bool = False
 
 
-def dense_start(log_density: LogDensity, start: Gaussian, rounds: int = 100) -> Gaussian:
-    """A full-covariance fit. A round takes O(dim) gradients and O(dim³) arithmetic."""
+def dense_start(
+    log_density: LogDensity, start: Gaussian, rounds: int = 100, leave: Callable[[Gaussian], bool] | None = None
+) -> Gaussian:
+    """A full-covariance fit. A round takes O(dim) gradients and O(dim³) arithmetic.
+
+    :param leave: Ends the fit, unsettled, once it is true of it.
+    """
     dim, fit = len(start.loc), start._replace(factor=Triangular(as_triangle(start.factor)))
     noise = torch.randn(dim + 16, dim, dtype=fit.loc.dtype, device=fit.loc.device)
     noise = Triangular(torch.linalg.cholesky(noise.T @ noise / len(noise))).solve(noise)
@@ -44,11 +49,13 @@ def dense_start(log_density: LogDensity, start: Gaussian, rounds: int = 100) -> 
         def at(fraction: float) -> Gaussian:
             precision = (1 - fraction + fraction * values.abs()).clamp(min=_FLATTEST)
             upper = torch.linalg.qr((axes / precision.sqrt()).T, mode="r")[1]
-            return Gaussian(fit.loc + fraction * axes @ (slope / precision), Triangular(upper.T * upper.diagonal().sign()))
+            return Gaussian(
+                fit.loc + fraction * axes @ (slope / precision), Triangular(upper.T * upper.diagonal().sign())
+            )
 
         return at
 
-    return _ascend(log_density, fit, noise, propose, rounds, _TOLERANCE)
+    return _ascend(log_density, fit, noise, propose, rounds, _TOLERANCE, leave)
 
 
 def diagonal_start(log_density: LogDensity, start: Gaussian, rounds: int = 40, pairs: int = 4) -> Gaussian:
@@ -65,7 +72,9 @@ def diagonal_start(log_density: LogDensity, start: Gaussian, rounds: int = 40, p
 
         def at(fraction: float) -> Gaussian:
             precision = (1 - fraction + fraction * curvature).clamp(min=0.1)
-            return Gaussian(fit.loc + fraction * scale**2 * gradients.mean(0) / precision, Diagonal(scale / precision.sqrt()))
+            return Gaussian(
+                fit.loc + fraction * scale**2 * gradients.mean(0) / precision, Diagonal(scale / precision.sqrt())
+            )
 
         return at
 
@@ -98,7 +107,10 @@ def low_rank_start(log_density: LogDensity, start: Gaussian, rank: int) -> Gauss
     noise = torch.randn(4, dim, dtype=scale.dtype, device=scale.device)
     noise = torch.cat([noise, -noise])
     # The curvature is local, so a flat direction is widened only as far as the ELBO allows.
-    options = [LowRank(scale, directions * (values[chosen].clamp(min=least).rsqrt() - 1), directions) for least in (1, 1e-2, 1e-8)]
+    options = [
+        LowRank(scale, directions * (values[chosen].clamp(min=least).rsqrt() - 1), directions)
+        for least in (1, 1e-2, 1e-8)
+    ]
     return max((_score(log_density, fit._replace(factor=f), noise, False)[0] for f in options), key=lambda g: g.elbo)
 
 
@@ -111,7 +123,13 @@ def as_triangle(factor: Simple) -> Tensor:
 
 
 def _ascend(
-    log_density: LogDensity, fit: Gaussian, noise: Tensor, propose: Callable, rounds: int, tolerance: float
+    log_density: LogDensity,
+    fit: Gaussian,
+    noise: Tensor,
+    propose: Callable,
+    rounds: int,
+    tolerance: float,
+    leave: Callable | None = None,
 ) -> Gaussian:
     fit, gradients = _score(log_density, fit, noise)
     for _ in range(12):
@@ -119,6 +137,8 @@ def _ascend(
             break
         fit, gradients = _score(log_density, fit._replace(factor=_shrink(fit.factor)), noise)
     for _ in range(rounds if fit.elbo > -math.inf else 0):
+        if leave and leave(fit):
+            break
         step = propose(fit, gradients)
         for halvings in range(24):
             trial, trial_gradients = _score(log_density, step(0.5**halvings), noise)
@@ -167,7 +187,12 @@ def maximise(objective: Callable[[], Tensor], leaves: list[Tensor], iterations: 
 
     kept = [leaf.grad for leaf in leaves]
     optimiser = torch.optim.LBFGS(
-        leaves, max_iter=iterations, history_size=20, tolerance_grad=0, tolerance_change=1e-12, line_search_fn="strong_wolfe"
+        leaves,
+        max_iter=iterations,
+        history_size=20,
+        tolerance_grad=0,
+        tolerance_change=1e-12,
+        line_search_fn="strong_wolfe",
     )
     optimiser.step(closure)
     for leaf, value, gradient in zip(leaves, best, kept):

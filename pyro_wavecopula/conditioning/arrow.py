@@ -28,7 +28,9 @@ class Arrow:
     @classmethod
     def from_diagonal(cls, layout: Layout, diagonal: Tensor) -> "Arrow":
         first, last = _halves(diagonal, *layout.blocks.shape)
-        return cls(torch.diag_embed(first), first.new_zeros(*layout.blocks.shape, last.shape[-1]), torch.diag_embed(last))
+        return cls(
+            torch.diag_embed(first), first.new_zeros(*layout.blocks.shape, last.shape[-1]), torch.diag_embed(last)
+        )
 
     def __add__(self, other: "Arrow") -> "Arrow":
         return Arrow(self.blocks + other.blocks, self.cross + other.cross, self.corner + other.corner)
@@ -49,7 +51,9 @@ class Arrow:
             solved = solved.flatten(-3, -2)
             coupling = solved[..., :-1]
             removed = coupling.mT @ solved
-            last, extra = dense_draw(self.corner - removed[..., :-1], None, linear_shared - removed[..., -1], noise_shared)
+            last, extra = dense_draw(
+                self.corner - removed[..., :-1], None, linear_shared - removed[..., -1], noise_shared
+            )
             right, total = right - (coupling @ last[..., None]).view_as(right), total + extra
         return _whole(solve(tril, right[..., None], transposed=True)[..., 0], last), total
 
@@ -86,7 +90,9 @@ class Root:
 
     def apply(self, x: Tensor) -> Tensor:
         first, last = _halves(x, *self.cross.shape[:2])
-        return torch.cat([self._by_blocks(first).flatten(-2) + last @ self.cross.flatten(0, 1).T, last @ self.corner.T], -1)
+        return torch.cat(
+            [self._by_blocks(first).flatten(-2) + last @ self.cross.flatten(0, 1).T, last @ self.corner.T], -1
+        )
 
     def substitute(self, x: Tensor) -> Tensor:
         """R⁻ᵀ ``x``, when called on the second result of :meth:`Arrow.root`."""
@@ -97,7 +103,9 @@ class Root:
     def square(self) -> Arrow:
         """RᵀR."""
         flat = self.cross.flatten(0, 1)
-        return Arrow(self.blocks.mT @ self.blocks, self.blocks.mT @ self.cross, flat.T @ flat + self.corner.T @ self.corner)
+        return Arrow(
+            self.blocks.mT @ self.blocks, self.blocks.mT @ self.cross, flat.T @ flat + self.corner.T @ self.corner
+        )
 
     def _by_blocks(self, x: Tensor) -> Tensor:
         if self.blocks.shape[-1] <= 1:
@@ -114,7 +122,11 @@ def gauss_newton(layout: Layout, groups: Tensor, table: Tensor) -> tuple[Arrow, 
     width = layout.blocks.shape[1]
     lower = table[:, width:-1] @ table[:, width:].mT
     grouped = torch.nn.functional.pad(table.mT, (0, 0, 0, 1)).index_select(1, groups.reshape(-1))
-    grouped = grouped.unflatten(1, groups.shape) if groups.numel() else grouped.new_zeros(len(table), *groups.shape, table.shape[1])
+    grouped = (
+        grouped.unflatten(1, groups.shape)
+        if groups.numel()
+        else grouped.new_zeros(len(table), *groups.shape, table.shape[1])
+    )
     upper = grouped[..., :width].mT @ grouped
     return Arrow(upper[..., :width], upper[..., width:-1], lower[..., :-1]), -_whole(upper[..., -1], lower[..., -1])
 

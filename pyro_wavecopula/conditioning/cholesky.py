@@ -24,6 +24,9 @@ def log_det(tril: Tensor) -> Tensor:
 
 def dense_draw(varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The step for a batch of P = ``varying``; or, given one matrix ``fixed``, P = diag(``varying``) + ``fixed``."""
+    if torch.jit.is_tracing():  # A traced module cannot be saved with a Python function in it.
+        tril = cholesky(varying if fixed is None else fixed + torch.diag_embed(varying))
+        return solve(tril, solve(tril, linear[..., None]) + noise[..., None], transposed=True)[..., 0], log_det(tril)
     if fixed is None:
         return _DenseDraw.apply(varying, None, linear, noise)
     # A few matrices at a time stay in the cache.
@@ -40,7 +43,9 @@ class _DenseDraw(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
         if fixed is not None:
             matrix = fixed.expand(len(varying), -1, -1).clone()
             matrix.diagonal(dim1=-2, dim2=-1).add_(varying)

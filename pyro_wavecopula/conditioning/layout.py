@@ -57,7 +57,9 @@ class Layout:
         """One vector for each place in a block and each shared coordinate. A matrix is known by its products with them."""
         count, width = self.blocks.shape
         colour = torch.cat([torch.arange(width).repeat(count), width + torch.arange(len(self.shared))])
-        return (self.unpack(colour.to(self.shared.device)) == torch.arange(self.colours).to(self.shared)[:, None]).double()
+        return (
+            self.unpack(colour.to(self.shared.device)) == torch.arange(self.colours).to(self.shared)[:, None]
+        ).double()
 
     def pattern(self) -> sparse.csr_array:
         """The pattern of a matrix whose packed rows each see their own block and the shared coordinates."""

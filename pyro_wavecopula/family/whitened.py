@@ -21,8 +21,9 @@ from .marginal import WaveletMarginal
 
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
-BEND_PACE = 2.0
-SMOOTHING = 0.16
+BEND_PACE = 4.0
+#: The width over which log coefficients are smoothed, as a share of half the grid.
+SMOOTHING = 0.125
 
 
 @dataclass

@@ -71,7 +71,9 @@ def read(
             raise ModelError(f"{mismatch}: here, {change}.")
         if approximation.dtype != program.dtype:
             raise ModelError(f"'{path}' was fitted in {approximation.dtype}, but this model runs in {program.dtype}.")
-        shapes = [{name: value.shape for name, value in own.items()} for own in (content["params"], params.unconstrained())]
+        shapes = [
+            {name: value.shape for name, value in own.items()} for own in (content["params"], params.unconstrained())
+        ]
         for name, _ in shapes[0].items() ^ shapes[1].items():
             raise ModelError(f"{mismatch}: the parameter '{name}' differs.")
         params.restore(content["params"])

@@ -117,12 +117,16 @@ def _examine(joint: Joint, guide: AutoWaveletCopula) -> Anatomy:
     program = joint.program
     joint.shards.check(program)
     if program.hidden or program.prototype.blocked:
-        raise ModelError("fit() needs the whole model, but poutine.block hides part of it. Remove the block, or use SVI.")
+        raise ModelError(
+            "fit() needs the whole model, but poutine.block hides part of it. Remove the block, or use SVI."
+        )
     if guide._approximation is not None and (change := difference(guide._approximation.sites, program.sites)):
         raise ModelError(f"guide was trained on a different model: {change}. Pass a new guide.")
     anatomy = examine(joint, guide._options)
     if not anatomy.density:
-        raise ModelError(f"fit() needs all the rows of plate '{program.opaque[0].name}'. Index the data with its indices.")
+        raise ModelError(
+            f"fit() needs all the rows of plate '{program.opaque[0].name}'. Index the data with its indices."
+        )
     return anatomy
 
 

@@ -12,9 +12,12 @@ from ..guide.approximation import Approximation
 from ..guide.start import frame_cost
 from ..target.density import Cost, Density
 from .model_params import ModelParams
-from .stopping import TOLERANCE, Windows, movement
+from .stopping import TOLERANCE, Windows, least_steps, movement
 
-RATE, HALF_LIFE, POWER = 0.05, 100, 0.5
+#: The learning rate, in SDs of the start, which falls as 1 / (1 + step / HALF_LIFE). Shapes have further to go.
+RATE, HALF_LIFE, SHAPE_BOOST = 0.035, 100, 2.0
+#: Gradients much smaller than this take steps in proportion. Plain Adam would blow them up, and jitter a good fit.
+SOFT = 0.005
 _MAX_SKIPS_IN_A_ROW = 50
 
 
@@ -42,7 +45,7 @@ class Adam:
         self.steps += 1
         self.mean.lerp_(gradient, 0.2)
         self.square.mul_(0.98).addcmul_(gradient, gradient, value=0.02)
-        spread = self.square.sqrt().add_(1e-8)
+        spread = self.square.sqrt().add_(SOFT)
         return torch.div(self.mean, spread, out=spread).mul_(math.sqrt(1 - 0.98**self.steps) / (1 - 0.8**self.steps))
 
 
@@ -61,7 +64,7 @@ class Ascent:
         if self.minibatch:
             cost = density.minibatch_cost
         self.state = torch.cat([weights.detach().double(), self.params.flat()])
-        self.windows = Windows(self.state)
+        self.windows = Windows(self.state, least_steps(approximation.family))
         # The family's own part of a step.
         own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * approximation.family.sizes[3] ** 1.5, 2e-7 * approximation.dim)
         cost = cost.plus(frame_cost(approximation.frame)).plus(own)
@@ -80,8 +83,10 @@ class Ascent:
                     raise ModelError(f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running.")
                 continue
             in_a_row, done = 0, adam.steps
-            rate = RATE * min(1, (done + 1) / 10) / (1 + done / HALF_LIFE) ** POWER
-            self.state.add_(adam.direction(gradient, norm), alpha=rate)
+            rate = RATE * min(1, (done + 1) / 10) / (1 + done / HALF_LIFE)
+            direction = adam.direction(gradient, norm)
+            direction[: self.size].split(self.approximation.family.sizes)[2].mul_(SHAPE_BOOST)
+            self.state.add_(direction, alpha=rate)
             self.params.assign(self.state[self.size :])
             history.elbo.append(elbo)
             report(elbo)
@@ -103,7 +108,9 @@ class Ascent:
         approximation, weights = self.approximation, self.state[: self.size].requires_grad_()
         noise = approximation.noise(self.particles // 2)
         with torch.enable_grad():
-            z, log_prob = approximation.draw(approximation.family(weights), torch.cat([noise, -noise]), self.path_gradient)
+            z, log_prob = approximation.draw(
+                approximation.family(weights), torch.cat([noise, -noise]), self.path_gradient
+            )
             elbo = (self.log_density(z) - log_prob).mean()
             by_weight, *by_leaf = torch.autograd.grad(elbo, [weights, *self.density.leaves])
         return elbo.item(), torch.cat([by_weight, self.params.gradient(by_leaf)]) if by_leaf else by_weight, z.detach()

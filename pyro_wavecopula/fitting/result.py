@@ -86,7 +86,12 @@ class Fit:
             return {name: (store[name] if name in store else leaf).detach().clone() for name, leaf in leaves.items()}
 
     def sample(
-        self, num_samples: int = 4000, sites: Sequence[str] | None = None, *, refine: bool = False, seed: int | None = None
+        self,
+        num_samples: int = 4000,
+        sites: Sequence[str] | None = None,
+        *,
+        refine: bool = False,
+        seed: int | None = None,
     ) -> dict[str, Tensor]:
         """Independent draws of the latent and deterministic sites, each of shape ``(num_samples, *site_shape)``.
 
@@ -121,7 +126,9 @@ class Fit:
     ) -> pd.DataFrame:
         """ArviZ's table of means, SDs and intervals. ``options`` go to ``arviz.summary``."""
         values = self.sample(num_samples, sites, seed=seed)
-        return summarise(from_groups({"posterior": {k: v.cpu().numpy()[None] for k, v in values.items()}}, {}, {}), **options)
+        return summarise(
+            from_groups({"posterior": {k: v.cpu().numpy()[None] for k, v in values.items()}}, {}, {}), **options
+        )
 
     def to_arviz(
         self,
@@ -139,7 +146,12 @@ class Fit:
             return convert(self._subject, num_samples, coords, dims, log_likelihood, posterior_predictive, refine)
 
     def check(
-        self, *, chains: int | None = None, gradients: int | None = None, num_samples: int | None = None, seed: int | None = None
+        self,
+        *,
+        chains: int | None = None,
+        gradients: int | None = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
     ) -> Diagnosis:
         """As :func:`check`, which is more thorough than the check in :func:`fit`, and replaces its verdict."""
         with self._private(seed):
@@ -154,7 +166,9 @@ class Fit:
                 raise ModelError(f"The evidence cannot be estimated: {reason}.")
             weights = weigh(self._subject, num_samples)
         if not weights.khat <= KHAT_LIMIT:
-            warnings.warn(f"The log evidence may be too low: k-hat is {weights.khat:.2f}.", PosteriorWarning, stacklevel=2)
+            warnings.warn(
+                f"The log evidence may be too low: k-hat is {weights.khat:.2f}.", PosteriorWarning, stacklevel=2
+            )
         return weights.log_evidence
 
     def plot_elbo(self, ax: "Axes | None" = None) -> "Axes":
@@ -171,7 +185,9 @@ class Fit:
         :param max_panels: The most scalars to plot.
         """
         with seeded(0):
-            return plots.plot_marginals(self._subject.approximation, self._subject.weights, sites, reference, max_panels)
+            return plots.plot_marginals(
+                self._subject.approximation, self._subject.weights, sites, reference, max_panels
+            )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one file, atomically. The model and its observations are not in it."""
@@ -186,7 +202,9 @@ class Fit:
         if math.isnan(elbo) and len(recent) > 1:
             elbo, error = statistics.fmean(recent), statistics.stdev(recent) / math.sqrt(len(recent))
         lines = [first + (f" ELBO {elbo:.2f} +/- {error:.2g}." if not math.isnan(elbo) else "")]
-        return "\n".join([*lines, self._subject.approximation.note, " ".join(diagnosis.verdict()), f"Next: {self._advice()}"])
+        return "\n".join(
+            [*lines, self._subject.approximation.note, " ".join(diagnosis.verdict()), f"Next: {self._advice()}"]
+        )
 
     def _advice(self) -> str:
         if self._history.ending == "skips":
@@ -195,7 +213,9 @@ class Fit:
             return "go on with fit(..., guide=result.guide). If it never settles, the posterior may be improper."
         if self._diagnosis.problems:
             return "see check(), and use sample(refine=True) or NUTS for these sites."
-        return "summary() or to_arviz(); check() looks harder." if self._diagnosis.ok else "check(), or compare with NUTS."
+        return (
+            "summary() or to_arviz(); check() looks harder." if self._diagnosis.ok else "check(), or compare with NUTS."
+        )
 
     @contextmanager
     def _private(self, seed: int | None) -> Iterator[None]:

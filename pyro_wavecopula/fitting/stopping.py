@@ -9,16 +9,21 @@ from ..family.base import normal_tail
 from ..family.whitened import Whitened
 
 #: The Kolmogorov-Smirnov distance allowed between two windows. Their mean is then within about half of it.
-TOLERANCE = 0.012
-MIN_STEPS = 100
+TOLERANCE = 0.01
 _FIRST_WINDOW = 25
 _SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
+
+
+def least_steps(family: Whitened) -> int:
+    """A small hierarchy's scales have long tails, which take shape too slowly for two short windows to show it."""
+    return 300 if family.bending and len(family.loc) <= 150 else 100
 
 
 class Windows:
     """Averages iterates over windows that grow with the run, so that slow drift adds up and noise dies down."""
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, least: int) -> None:
+        self.least = least
         self.steps, self.count = 0, 0
         self.total = torch.zeros_like(like)
         self.closed: list[Tensor] = []  # The last two windows' means.
@@ -31,7 +36,7 @@ class Windows:
             return False
         self.closed = [*self.closed[-1:], self.total / self.count]
         self.total, self.count = torch.zeros_like(self.total), 0
-        return self.steps >= MIN_STEPS
+        return self.steps >= self.least
 
     def average(self, latest: Tensor) -> Tensor:
         """The best estimate so far."""

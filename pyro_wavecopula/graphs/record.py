@@ -52,6 +52,9 @@ def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recordi
     pure = torch.func.functionalize(replace(tape, inputs=[*tape.inputs, *tape.constants], constants={}))
     with torch.no_grad():
         second = record(lambda *inputs: pure(*inputs, *tape.constants.values()), *inputs)
+    for step in second.tape.steps:
+        if step.name == "detach":  # The rewriting leaves these between its steps.
+            step.op = "aten.alias.default"
     return first._replace(tape=second.tape, mutates=second.mutates)
 
 
@@ -94,6 +97,8 @@ class _Recorder(TorchDispatchMode):
             func, args, kwargs = torch.ops.aten.clone.default, (func(*args, **kwargs),), {}
         elif name == "copy":  # Left by functionalisation, and has no derivative.
             return self._copy(*args[:2])
+        elif name == "select_scatter":  # Also left by it, and under vmap its derivative is wrong.
+            return self._select_scatter(*args)
         step = Step(str(func), self._encode(args), {k: self._encode(v) for k, v in kwargs.items()}, [], 0, 0)
         read = {self.memories[slot] for slot in step.reads()}
         random = torch.Tag.nondeterministic_seeded in func.tags
@@ -138,7 +143,9 @@ class _Recorder(TorchDispatchMode):
         needed, memories, steps = set(outputs), {self.memories[slot] for slot in outputs}, []
         for step, writes in reversed(replayed):
             # An unused draw is kept too, so that a replay takes the same random numbers.
-            forced = step.op == ERROR_CHECK or (self.random and torch.Tag.nondeterministic_seeded in resolve(step.op).tags)
+            forced = step.op == ERROR_CHECK or (
+                self.random and torch.Tag.nondeterministic_seeded in resolve(step.op).tags
+            )
             if forced or not needed.isdisjoint(step.results) or not memories.isdisjoint(writes):
                 needed.update(step.reads())
                 memories.update(self.memories[slot] for slot in step.reads())
@@ -163,8 +170,16 @@ class _Recorder(TorchDispatchMode):
         return [self._encode(item) for item in arg] if isinstance(arg, tuple | list) else arg
 
     def _copy(self, target: Tensor, source: Tensor) -> Tensor:
-        cast = self.__torch_dispatch__(torch.ops.aten._to_copy.default, (), (source,), {"dtype": target.dtype})
-        return self.__torch_dispatch__(torch.ops.aten.expand.default, (), (cast, list(target.shape)))
+        cast = self._call(torch.ops.aten._to_copy.default, source, dtype=target.dtype)
+        return self._call(torch.ops.aten.expand.default, cast, list(target.shape))
+
+    def _select_scatter(self, target: Tensor, source: Tensor, dim: int, index: int) -> Tensor:
+        dim, index = dim % target.dim(), index % target.shape[dim]
+        source = self._call(torch.ops.aten.unsqueeze.default, source, dim)
+        return self._call(torch.ops.aten.slice_scatter.default, target, source, dim, index, index + 1)
+
+    def _call(self, func: Any, *args: Any, **kwargs: Any) -> Tensor:
+        return self.__torch_dispatch__(func, (), args, kwargs)
 
     def _shape_varies(self, func: Any, args: Any) -> bool:
         if func._opname == "index":

@@ -104,7 +104,9 @@ class Tape:
         program, live = [], set(self.outputs)
         for step in reversed(self.steps):
             plain = [(position, arg.index) for position, arg in enumerate(step.args) if isinstance(arg, Slot)]
-            nested = [p for p, arg in enumerate(step.args) if isinstance(arg, list) and any(True for _ in slots_in(arg))]
+            nested = [
+                p for p, arg in enumerate(step.args) if isinstance(arg, list) and any(True for _ in slots_in(arg))
+            ]
             spent = {*step.reads(), *step.results} - live
             live.update(step.reads())
             program.append((resolve(step.op)._op, step.args, plain, nested, step.kwargs, step.results, spent))

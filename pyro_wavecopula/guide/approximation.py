@@ -30,6 +30,7 @@ class Approximation:
     family: Whitened
     frame: Frame | None
     note: str  # Which sites are conditioned, or why none are.
+    rival: str | None  # A site in which the warm start came upon a second mode of like mass.
     options: list[Any]
     origin: Tensor  # A point,
     height: float | None  # and the log density there, by which to recognise the training data.

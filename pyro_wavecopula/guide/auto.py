@@ -58,7 +58,9 @@ class AutoWaveletCopula(StatefulGuide):
         init_scale: float | None = None,
         create_plates: Callable | None = None,
     ) -> None:
-        options = Options(copula, rank, base, wavelet, knots, conditional, warm_start, path_gradient, init_loc_fn, init_scale)
+        options = Options(
+            copula, rank, base, wavelet, knots, conditional, warm_start, path_gradient, init_loc_fn, init_scale
+        )
         super().__init__(model, options, create_plates)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -69,7 +71,9 @@ class AutoWaveletCopula(StatefulGuide):
         latent = self.sample_latent(*args, **kwargs)
         plates = self._plates(approximation, args, kwargs)
         result = {}
-        for site, value, log_det in zip(approximation.sites, *approximation.constrain(latent.reshape(-1, self.latent_dim))):
+        for site, value, log_det in zip(
+            approximation.sites, *approximation.constrain(latent.reshape(-1, self.latent_dim))
+        ):
             batch = _broadcast(site, latent.shape[:-1])
             value, log_det = value.reshape(batch + site.shape[len(site.batch_shape) :]), log_det.reshape(batch)
             with ExitStack() as stack:
@@ -77,7 +81,10 @@ class AutoWaveletCopula(StatefulGuide):
                 for plate in own:
                     stack.enter_context(plate)
                 if any(plate.subsample_size < plate.size for plate in own):
-                    value, log_det = pyro.subsample(value, site.event_dim), pyro.subsample(log_det, 0)
+                    value, log_det = (
+                        pyro.subsample(value, event_dim=site.event_dim),
+                        pyro.subsample(log_det, event_dim=0),
+                    )
                 fn = dist.Delta(value, -log_det, site.event_dim, validate_args=False)
                 result[site.name] = pyro.sample(site.name, fn)
         return result

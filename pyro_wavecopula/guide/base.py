@@ -76,7 +76,10 @@ class StatefulGuide(AutoContinuous):
         if called and is_training() and not change:
             joint = self._joint(args, kwargs, found.observed)
             change = difference(found.sites, joint.program.sites)
-        entries, advice = f"The param store's '{self._pyro_name}' entries", "Call pyro.clear_param_store() before a new fit."
+        entries, advice = (
+            f"The param store's '{self._pyro_name}' entries",
+            "Call pyro.clear_param_store() before a new fit.",
+        )
         if change:
             _warn(f"{entries} are for another guide ({change}), so this one starts afresh and replaces them. {advice}")
             return False
@@ -164,7 +167,9 @@ class StatefulGuide(AutoContinuous):
     @property
     def model(self) -> Callable:
         if self._model is None:
-            raise ValueError("An unpickled guide has no model. Make a new guide, and load this one's state_dict() into it.")
+            raise ValueError(
+                "An unpickled guide has no model. Make a new guide, and load this one's state_dict() into it."
+            )
         return self._model[0]
 
 

@@ -74,7 +74,10 @@ def from_bytes(data: Tensor, device: torch.device) -> Approximation:
 
 def _encode(value: Any) -> Any:
     if type(value) in _TAGS:
-        return {"type": _TAGS[type(value)], **{f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}}
+        return {
+            "type": _TAGS[type(value)],
+            **{f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)},
+        }
     if isinstance(value, Tensor):
         return value.detach().clone()
     if isinstance(value, _TORCH_CONSTANTS):

@@ -36,7 +36,9 @@ class Options:
         if self.init_loc_fn is not None and not callable(self.init_loc_fn):
             raise ValueError("init_loc_fn must be callable, such as init_to_value(values=...).")
         scale = self.init_scale
-        if scale is not None and (isinstance(scale, bool) or not isinstance(scale, int | float) or not 0 < scale < math.inf):
+        if scale is not None and (
+            isinstance(scale, bool) or not isinstance(scale, int | float) or not 0 < scale < math.inf
+        ):
             raise ValueError(f"init_scale must be a positive number, but got {scale!r}.")
 
     @property

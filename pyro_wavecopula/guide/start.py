@@ -1,6 +1,7 @@
 """Makes a guide's approximation from its model: finds the hierarchy, warm-starts, and picks the copula."""
 
 import os
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,13 +11,17 @@ from ..conditioning.frame import Frame
 from ..errors import ModelError, Unsuitable
 from ..family.factors import Diagonal, LowRank, Simple, Triangular
 from ..family.whitened import MAX_LOADINGS, Whitened
+from ..graphs.batched import Batched
+from ..graphs.tape import Tape
 from ..target.anatomy import Anatomy
 from ..target.density import Cost, Density
 from ..target.hierarchy import find_hierarchy
 from ..target.joint import Joint
 from ..target.origin import find_origin, given_origin, mark_idle, prior_origin
 from ..target.program import Program
+from ..target.sites import Site
 from ..warm_start import Gaussian, LogDensity, as_triangle, dense_start, diagonal_start, evaluate, low_rank_start
+from . import modes
 from .approximation import Approximation
 from .options import Options
 
@@ -26,6 +31,8 @@ MAX_DENSE = 1000
 MAX_DENSE_CONDITIONED = 128
 DEFAULT_RANK = 10
 _PYRO_INIT_SCALE = 0.1
+#: The warm start is repeated from other points if a round takes under this many nominal seconds.
+_CHEAP_ROUND = 0.008
 
 
 def missing_density(program: Program) -> str | None:
@@ -66,7 +73,7 @@ def approximate(anatomy: Anatomy, options: Options, density: Density | None = No
     density = density if warm else None
     scale = options.init_scale or _PYRO_INIT_SCALE
 
-    frame = None
+    frame, rival = None, None
     try:
         frame, start = _start_conditioned(_expander(anatomy, options), density, origin, scale, options)
         note = "Conditioned on their scales: " + _listed(frame.names)
@@ -77,13 +84,17 @@ def approximate(anatomy: Anatomy, options: Options, density: Density | None = No
         start = Gaussian(origin, Diagonal(torch.full_like(origin, scale)))
         if density is not None:
             start = _start_plain(density, start, options)
+            if not (density.noisy or program.opaque) and density.cost.batch(2 * len(origin) + 32) < _CHEAP_ROUND:
+                start, rival = modes.search(
+                    density, start, origin, partial(_values, program.sites, constrainer, program.dtype)
+                )
 
     # A batch alone misplaces the posterior by about its own, wider, SD.
     reach = max([1.0] + [(plate.size / plate.batch) ** 0.5 for plate in program.opaque]) if warm else 1 / scale
     family = _whiten(start, len(origin), reach, warm, options)
     height = fingerprint(anatomy.joint, anatomy.origin)
     model = program.sites, program.names("observed"), constrainer, program.dtype
-    return Approximation(*model, family, frame, note, options.family(), anatomy.origin, height)
+    return Approximation(*model, family, frame, note, rival, options.family(), anatomy.origin, height)
 
 
 def frame_cost(frame: Frame | None) -> Cost:
@@ -159,7 +170,9 @@ def _in_chunks(log_density: LogDensity, points: Tensor, chunk: int) -> Tensor:
     """``log_density(points)``, holding the graph of only so many points at once."""
     if len(points) <= chunk or not points.requires_grad:
         return torch.cat([log_density(part) for part in points.split(chunk)])
-    values, slopes = (torch.cat(c) for c in zip(*(evaluate(log_density, part) for part in points.detach().split(chunk))))
+    values, slopes = (
+        torch.cat(c) for c in zip(*(evaluate(log_density, part) for part in points.detach().split(chunk)))
+    )
     return values + ((points - points.detach()) * slopes).sum(1)
 
 
@@ -176,6 +189,10 @@ def _start_plain(density: Density, start: Gaussian, options: Options) -> Gaussia
     return start
 
 
+def _values(sites: list[Site], constrainer: Tape, dtype: torch.dtype, z: Tensor) -> dict[str, Tensor]:
+    return dict(zip((site.name for site in sites), Batched(constrainer)(z.to(dtype))))
+
+
 def _require_finite(start: Gaussian, density: Density, centre: Tensor) -> None:
     if start.elbo == -torch.inf:
         problem = density.joint.culprit(centre) or "the density is finite at one point, but not around it"
@@ -189,7 +206,11 @@ def _whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Option
     copula = options.copula
     if copula == "auto":
         copula = "gaussian" if head <= MAX_DENSE and options.rank is None else "lowrank"
-    if copula == "independent" or options.copula == "gaussian" or (copula == "gaussian" and dim <= MAX_DENSE_CONDITIONED):
+    if (
+        copula == "independent"
+        or options.copula == "gaussian"
+        or (copula == "gaussian" and dim <= MAX_DENSE_CONDITIONED)
+    ):
         factor, head = _extend(factor, dim - head), dim
 
     directions = start.loc.new_zeros(head, 0)
@@ -199,8 +220,12 @@ def _whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Option
     elif copula == "gaussian" and isinstance(factor, LowRank):
         factor = Triangular(as_triangle(factor))
     loc = torch.nn.functional.pad(start.loc, (0, dim - len(start.loc)))
-    bending = len(start.loc) if len(start.loc) < dim and len(start.loc) <= MAX_LOADINGS and copula != "independent" else 0
-    return Whitened(loc, factor, bending, pace, reach, warm, copula, directions, options.base, options.wavelet, options.knots)
+    bending = (
+        len(start.loc) if len(start.loc) < dim and len(start.loc) <= MAX_LOADINGS and copula != "independent" else 0
+    )
+    return Whitened(
+        loc, factor, bending, pace, reach, warm, copula, directions, options.base, options.wavelet, options.knots
+    )
 
 
 def _extend(factor: Simple, extra: int) -> Simple:

@@ -28,8 +28,8 @@ def summarise(data: Any, **options: Any) -> Any:
 def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of a generalised Pareto fit to the largest importance weights (Vehtari et al., arXiv 1507.02646)."""
     log_weights = log_weights - log_weights.max()
-    if np.quantile(log_weights, 0.8, method="lower") > -1e-6:
-        return -np.inf  # The weights are constant to within rounding, and have no tail to fit.
+    if np.median(log_weights) > -0.05:
+        return 0.0  # No weight is 5% above the usual one. The shape ignores scale, and would describe only rounding.
     with np.errstate(all="ignore"):
         if _LEGACY:
             return float(arviz.psislw(log_weights)[1])

@@ -21,8 +21,9 @@ from .subject import Subject
 #: An error is reported when its lower bound passes these: in SDs for a mean, and as a ratio for an SD.
 MEAN_LIMIT, WIDTH_LIMIT = 0.15, 1.15
 KHAT_LIMIT = 0.7
-#: k̂ grows with the dimension even where every marginal is right, so alone it condemns only a small model.
-KHAT_MAX_DIM, KHAT_MIN_DRAWS, KHAT_ALARM = 10, 4000, 0.85
+#: k̂ grows with the dimension even where every marginal is right, so alone it condemns only a small model,
+#: and only if the heavy weights also cost most of the draws' worth.
+KHAT_MAX_DIM, KHAT_MIN_DRAWS, KHAT_ALARM, KHAT_EFFICIENCY = 10, 4000, 0.8, 0.1
 
 
 @dataclass(repr=False)
@@ -64,7 +65,10 @@ class Diagnosis:
         ran += [f"k-hat {self.khat:.2f} on {self.draws:,} draws"] * (not math.isnan(self.khat))
         if self.problems:
             more = f"; and {len(self.problems) - 3} more" if len(self.problems) > 3 else ""
-            return [f"Do not trust this posterior: {'; '.join(self.problems[:3])}{more} ({'; '.join(ran)}).", *self.skipped]
+            return [
+                f"Do not trust this posterior: {'; '.join(self.problems[:3])}{more} ({'; '.join(ran)}).",
+                *self.skipped,
+            ]
         return [f"The checks found no problem ({'; '.join(ran)})." if self.chains else "Not checked.", *self.skipped]
 
     def __repr__(self) -> str:
@@ -103,7 +107,9 @@ def full_check(subject: Subject, chains: int | None, gradients: int | None, draw
         diagnosis = diagnose(subject, 0, 0, 0)
     else:
         planned = plan(subject, 5.0)
-        diagnosis = diagnose(subject, chains or max(128, planned[0]), gradients or max(40, planned[1]), draws or max(1000, planned[2]))
+        diagnosis = diagnose(
+            subject, chains or max(128, planned[0]), gradients or max(40, planned[1]), draws or max(1000, planned[2])
+        )
     if not diagnosis.ok:
         warnings.warn(" ".join(diagnosis.verdict()), PosteriorWarning, stacklevel=3)
     return diagnosis
@@ -141,9 +147,12 @@ def diagnose(subject: Subject, chains: int, gradients: int, draws: int, deadline
         found.khat = weights.khat
 
     found.problems = [sentence for _, sentence in sorted(_complaints(found.drifts), reverse=True)]
+    if rival := subject.approximation.rival:
+        found.problems.insert(0, f"`{rival}` has another mode of about the same mass, which the guide leaves out")
     if found.draws and not math.isfinite(found.elbo):
         found.problems.append("the model's density is zero or undefined at some of the guide's draws")
-    if found.khat > KHAT_ALARM and subject.approximation.dim <= KHAT_MAX_DIM and found.draws >= KHAT_MIN_DRAWS:
+    telling = subject.approximation.dim <= KHAT_MAX_DIM and found.draws >= KHAT_MIN_DRAWS
+    if telling and found.khat > KHAT_ALARM and weights.efficiency < KHAT_EFFICIENCY:
         found.problems.append("the posterior has mass where the guide has almost none")
     return found
 
@@ -153,7 +162,9 @@ def _run_chains(subject: Subject, found: Diagnosis, chains: int, gradients: int,
     draw_cost = subject.cost.point - subject.density.cost.point + 2e-7 * approximation.dim
     count = int(min(8 * chains, max(2 * chains, 0.3 * gradients * subject.cost.batch(chains) / draw_cost)))
     with torch.no_grad():
-        guide = [approximation.draw(family, noise)[0] for noise in approximation.noise(count).split(approximation.chunk)]
+        guide = [
+            approximation.draw(family, noise)[0] for noise in approximation.noise(count).split(approximation.chunk)
+        ]
     sweeps, last = [], time.perf_counter()
     for sweep in run_chains(subject, chains):
         sweeps.append(sweep)

@@ -23,7 +23,9 @@ from .subject import Subject
 REFINE_GRADIENTS = 100
 
 
-def latent_chunks(subject: Subject, count: int, refine: bool = False, names: Sequence[str] | None = None) -> Iterator[Values]:
+def latent_chunks(
+    subject: Subject, count: int, refine: bool = False, names: Sequence[str] | None = None
+) -> Iterator[Values]:
     require_count("num_samples", count)
     approximation = subject.approximation
     if not refine:
@@ -100,7 +102,12 @@ def with_predictions(program: Program, chunks: Iterable[Values], names: Sequence
 
 
 def predict(
-    subject: Subject, args: tuple, kwargs: dict[str, Any] | None, count: int, sites: Sequence[str] | None, redraw: Sequence[str] | None
+    subject: Subject,
+    args: tuple,
+    kwargs: dict[str, Any] | None,
+    count: int,
+    sites: Sequence[str] | None,
+    redraw: Sequence[str] | None,
 ) -> Values:
     """Posterior predictive draws for new arguments. See ``Fit.predict``."""
     old = subject.program
@@ -108,10 +115,15 @@ def predict(
     # Hiding all that was not fitted lets new discrete sites through.
     new = Program(poutine.block(old.model, hide_fn=lambda msg: msg["name"] not in fitted), args, kwargs)
     if redraw is None:
-        same = all(_same(a, b) for a, b in zip(args, old.args)) and all(_same(v, old.kwargs.get(k)) for k, v in new.kwargs.items())
+        same = all(_same(a, b) for a, b in zip(args, old.args)) and all(
+            _same(v, old.kwargs.get(k)) for k, v in new.kwargs.items()
+        )
         redraw = [] if same else [name for name in fitted if _is_row_level(old, name, old.names("observed"))]
     kept = [name for name in fitted if name not in choose_sites(redraw, fitted, "redraw")]
-    shapes = [{**{n: p.prototype.sites[n]["fn"].shape() for n in p.enumerated}, **{s.name: s.shape for s in p.sites}} for p in (old, new)]
+    shapes = [
+        {**{n: p.prototype.sites[n]["fn"].shape() for n in p.enumerated}, **{s.name: s.shape for s in p.sites}}
+        for p in (old, new)
+    ]
     for name in kept:
         if name in shapes[1] and shapes[0][name] != shapes[1][name]:
             raise ModelError(

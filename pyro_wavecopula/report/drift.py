@@ -47,7 +47,9 @@ def measure(sites: Sequence[Site], guide: Tensor, chains: Tensor) -> list[Drift]
     for site in sites:
         part = slice(first, first := first + site.size)
         # Averaging over a site shows an error that its coordinates share, though it is within the noise of each.
-        low, high = bounds(*(torch.cat([x[:, part], x[:, part].mean(1, keepdim=True)], 1) for x in (spread, own_spread)))
+        low, high = bounds(
+            *(torch.cat([x[:, part], x[:, part].mean(1, keepdim=True)], 1) for x in (spread, own_spread))
+        )
         if site.size:
             wide = 1 / high.min().item() if high.min() > 0 else math.inf
             found.append(Drift(site.name, shift[part].max().item(), max(1.0, low.max().item()), max(1.0, wide)))

@@ -26,6 +26,11 @@ class Weights(NamedTuple):
         return self.log.logsumexp(0).item() - math.log(len(self.log))
 
     @property
+    def efficiency(self) -> float:
+        """The effective share of the draws."""
+        return 1 / (len(self.log) * self.log.softmax(0).square().sum().item())
+
+    @property
     def khat(self) -> float:
         return pareto_k(self.log.clamp(min=-1e300).cpu().numpy())
 

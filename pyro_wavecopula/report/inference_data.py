@@ -63,8 +63,14 @@ def convert(
     sites = run_at(program, _one_draw(subject)).sites
     observed = program.names("observed")
     posterior = [site.name for site in program.sites] + program.names("deterministic")
-    if count * sum(sites[name]["value"].numel() for name in observed) > _MAX_VALUES and None in (log_likelihood, predictive):
-        warnings.warn("The data have too many rows: log_likelihood and posterior_predictive are left out unless True.", stacklevel=3)
+    if count * sum(sites[name]["value"].numel() for name in observed) > _MAX_VALUES and None in (
+        log_likelihood,
+        predictive,
+    ):
+        warnings.warn(
+            "The data have too many rows: log_likelihood and posterior_predictive are left out unless True.",
+            stacklevel=3,
+        )
         log_likelihood, predictive = log_likelihood or False, predictive or False
     if log_likelihood is None or isinstance(log_likelihood, bool):
         scored = [] if log_likelihood is False else observed
@@ -118,7 +124,10 @@ def _plate_dims(sites: dict[str, Message], groups: dict[str, dict[str, np.ndarra
             # By default pyro.deterministic counts every dimension as an event's, plates included.
             for axis in (frame.dim - msg["fn"].event_dim, frame.dim) if frame.vectorized else ():
                 if -axis <= len(shape) and frame.size in (shape[axis], -1):
-                    if frame.name not in (*sites, "chain", "draw") and sizes.setdefault(frame.name, shape[axis]) == shape[axis]:
+                    if (
+                        frame.name not in (*sites, "chain", "draw")
+                        and sizes.setdefault(frame.name, shape[axis]) == shape[axis]
+                    ):
                         names[axis] = frame.name
                     break
         # Data that only broadcast to their plates cannot share the names.

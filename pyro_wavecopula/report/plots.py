@@ -38,7 +38,11 @@ def plot_elbo(history: Sequence[float], ax: "Axes | None" = None) -> "Axes":
 
 @torch.no_grad()
 def plot_marginals(
-    approximation: Approximation, weights: Tensor, sites: Sequence[str] | None, reference: Mapping[str, Any] | None, limit: int
+    approximation: Approximation,
+    weights: Tensor,
+    sites: Sequence[str] | None,
+    reference: Mapping[str, Any] | None,
+    limit: int,
 ) -> "Figure":
     from matplotlib import pyplot
 
@@ -48,7 +52,12 @@ def plot_marginals(
     if sites is None:
         chosen.sort(key=lambda site: site.size)
     panels = [(site, index) for site in chosen for index in range(min(limit, math.prod(site.shape)))][:limit]
-    free = torch.cat([approximation.draw(approximation.family(weights), approximation.noise(len(part)))[0] for part in torch.arange(_DRAWS).split(approximation.chunk)])
+    free = torch.cat(
+        [
+            approximation.draw(approximation.family(weights), approximation.noise(len(part)))[0]
+            for part in torch.arange(_DRAWS).split(approximation.chunk)
+        ]
+    )
     gaussian = free.mean(0) + torch.randn_like(free) * free.std(0)
     learned, counterpart = approximation.values(free), approximation.values(gaussian)
 

@@ -54,7 +54,9 @@ def run_at(program: Program, values: Values, enumerate_rest: bool = False) -> Ru
 def with_discrete(program: Program, chunks: Iterable[Values]) -> Iterator[Values]:
     """The draws, joined by the enumerated sites, drawn from their exact posterior given each."""
     if program.opaque:
-        raise ModelError(f"Drawing site '{program.enumerated[0]}' needs all the rows of plate '{program.opaque[0].name}'.")
+        raise ModelError(
+            f"Drawing site '{program.enumerated[0]}' needs all the rows of plate '{program.opaque[0].name}'."
+        )
 
     def draw(values: Values) -> Values:
         model = infer_discrete(poutine.condition(program.model, values), first_available_dim=-1 - program.nesting)

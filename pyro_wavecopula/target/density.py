@@ -12,7 +12,7 @@ from ..errors import ModelError
 from ..graphs.record import record_pure
 from ..graphs.tape import Tape
 from .anatomy import Anatomy
-from .gradients import Gradients
+from .gradients import Gradients, agree
 from .isolation import seeded
 from .program import PART_ROWS, Rows
 from .sites import columns
@@ -54,6 +54,7 @@ class Density:
         program, shards, origin = self.joint.program, self.joint.shards, anatomy.origin
         self.parts = program.parts
         self._moving = [name for name, rows in self.parts[0][1].items() if len(rows) < program.subsampled[name].size]
+        self._first_rows = [self.parts[0][1][name] for name in self._moving]
         self._seed: int | None = None
         self._differenced: list[int] = []
         with torch.no_grad():
@@ -62,10 +63,10 @@ class Density:
         tape = anatomy.tape.select(anatomy.role("term"))
         self.chunk = max(1, CHUNK_ELEMENTS // max(1, tape.elements))
         cost, batched = Cost.of(tape), self._vectorise(origin)
+        self._gradients = Gradients(batched or self._loop, leaves, trace=batched is not None)
         if batched is None:
             cost = Cost(0.0, 4 * cost.call + cost.point)
             self._differenced = self._unseen_columns(origin)
-        self._gradients = Gradients(batched or self._loop, leaves, trace=batched is not None)
         cost = Cost(shards.max(cost.call), shards.max(cost.point * (1 + len(self._differenced))))
         self.cost = Cost(*(len(self.parts) * seconds for seconds in cost))
         self.minibatch_cost = Cost(2 * cost.call, cost.point * MINIBATCH_ROWS / PART_ROWS)
@@ -145,52 +146,51 @@ class Density:
 
     def _vectorise(self, origin: Tensor) -> Callable[..., Tensor] | None:
         """vmap of the model; or of its recording, which has no writes in place; or ``None`` if neither is right."""
-        extras = [self.parts[0][1][name] for name in self._moving]
+        extras = self._first_rows
         points = origin + 1e-3 * torch.linspace(-1, 1, 2 * len(origin)).view(2, -1).to(origin)
 
         def over(fn: Callable[..., Tensor]) -> Callable[..., Tensor]:
             return lambda points, *extras: quiet_vmap(lambda point: fn(point, *extras), "same")(points)
 
-        try:
-            Gradients(over(self._point))(points, extras)
-            return over(self._point)
-        except ModelError:
-            raise
-        except (RuntimeError, ValueError, TypeError):
-            pass
-        try:
+        def recorded() -> Callable[..., Tensor]:
             with torch.no_grad():
                 recording = record_pure(lambda flat, *_: [self._point(flat)], origin.clone(), *self.leaves)
             if recording.fault or self.noisy or extras:
-                return None
-            batched = over(lambda flat: recording.tape(flat, *self.leaves)[0])
-            results = [Gradients(fn, self.leaves)(points) for fn in (batched, self._loop)]
-            return batched if all(torch.allclose(a, b, rtol=1e-3, atol=1e-6) for a, b in zip(*results)) else None
-        except RuntimeError:
-            return None
+                raise RuntimeError("The recording would not follow the model.")
+            return lambda flat: recording.tape(flat, *self.leaves)[0]
+
+        for make in (lambda: self._point, recorded):
+            try:
+                batched = over(make())
+                with self.frozen(), seeded(self._seed):
+                    found = Gradients(batched)(points, extras)
+                    # vmap has operations whose derivatives are wrong, so one point is checked without it.
+                    with seeded(self._seed):
+                        expected = Gradients(self._loop)(points[:1], extras)
+                if all(agree(a[:1], b, 1e-3 if b.dtype == torch.float64 else 0.05) for a, b in zip(found, expected)):
+                    return batched
+            except ModelError:
+                raise
+            except (RuntimeError, ValueError, TypeError):
+                continue
+        return None
 
     def _unseen_columns(self, origin: Tensor) -> list[int]:
         """The coordinates of sites that reach the density by a path that autograd cannot see, such as ``.item()``."""
-        sites, unseen = self.joint.program.sites, []
-        epsilon = torch.finfo(origin.dtype).eps
-        point = origin + 0.1 * torch.rand_like(origin)
-        with self.frozen(), seeded(self._seed):
-            try:
-                height, slope = Gradients(self._loop)(point[None])
-            except (torch.linalg.LinAlgError, ValueError):
-                return []
+        sites, unseen, epsilon = self.joint.program.sites, set(), torch.finfo(origin.dtype).eps
+        points = origin + origin.new_tensor([[0.1], [0.5], [1.0], [-1.0]]) * (0.5 + torch.rand_like(origin))
+        with self.frozen():
+            heights, slopes, *_ = self._chunk(points, self._first_rows, True)
             for site in sites:
-                at, step = columns(sites, [site.name]), torch.zeros_like(point)
-                step[at] = epsilon ** (1 / 3) * (1 + point[at].abs()) * (0.5 + torch.rand_like(point[at]))
-                with torch.no_grad():
-                    change = (self._repeat(point + step) - self._repeat(point - step)) / 2
-                if abs(change - slope[0] @ step) > 0.01 * (slope[0] * step).abs().sum() + 10 * epsilon * abs(height):
-                    unseen += at.tolist()
-        return unseen
-
-    def _repeat(self, point: Tensor) -> Tensor:
-        with seeded(self._seed):
-            return self._point(point)
+                at, steps = columns(sites, [site.name]), torch.zeros_like(points)
+                steps[:, at] = epsilon ** (1 / 3) * (1 + points[:, at].abs()) * (0.5 + torch.rand_like(points[:, at]))
+                above, below = (self._chunk(points + sign * steps, self._first_rows, False)[0] for sign in (1, -1))
+                tolerance = (
+                    max(1e-4, 2 * epsilon ** (1 / 3)) * (slopes * steps).abs().sum(1) + 10 * epsilon * heights.abs()
+                )
+                if (((above - below) / 2 - (slopes * steps).sum(1)).abs() > tolerance).any():
+                    unseen.update(at.tolist())
+        return sorted(unseen)
 
 
 class _Linearised(torch.autograd.Function):

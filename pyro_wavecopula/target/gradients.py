@@ -51,11 +51,11 @@ class Gradients:
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             replayed = self.tapes[key](*inputs)
         results = eager(*inputs)
-        self.trace = all(map(_agree, replayed, results))
+        self.trace = all(agree(a, b, 100 * torch.finfo(b.dtype).eps) for a, b in zip(replayed, results))
         return results
 
 
-def _agree(a: Tensor, b: Tensor) -> bool:
-    tolerance = 100 * torch.finfo(b.dtype).eps
+def agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
+    """Whether they are equal, to a tolerance relative to the largest element."""
     size = b.nan_to_num(0, 0, 0).abs().max().item() if b.numel() else 0.0
     return a.shape == b.shape and torch.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)

@@ -143,7 +143,9 @@ def _products(anatomy: Anatomy, effects: set[int]) -> Iterator[tuple[Step, froze
         passed = step.reads() if step.name.removesuffix("_copy") in _LINEAR or step.name in _LINEAR else []
         if step.name in _PRODUCTS:
             factors = [getattr(step.args[p], "index", -1) for p in _PRODUCTS[step.name]]
-            pairs = {"div": [factors], "linalg_solve_triangular": [factors[::-1]]}.get(step.name, [factors, factors[::-1]])
+            pairs = {"div": [factors], "linalg_solve_triangular": [factors[::-1]]}.get(
+                step.name, [factors, factors[::-1]]
+            )
             for first, second in pairs:
                 if linear[first] & effects and reach[second] & latent:
                     yield step, linear[first], reach[second] & latent

@@ -213,7 +213,9 @@ class Program:
             known = self.subsampled.get(frame.name)
             if frame.vectorized:
                 size = int(frame.full_size or frame.size)
-                plates.append(Plate(frame.name, frame.dim, size, known.batch if known else size, bool(known and known.opaque)))
+                plates.append(
+                    Plate(frame.name, frame.dim, size, known.batch if known else size, bool(known and known.opaque))
+                )
                 if known:
                     shape[frame.dim - fn.event_dim] = size
             elif known:

@@ -28,7 +28,9 @@ class Shards:
             raise ModelError(f"shard='{self.plate}' must name the plate of the data's rows, but no site is in it.")
         for site in program.sites:
             if site.name in inside:
-                raise ModelError(f"Site '{site.name}' is latent in the sharded plate '{self.plate}'. Fit in one process.")
+                raise ModelError(
+                    f"Site '{site.name}' is latent in the sharded plate '{self.plate}'. Fit in one process."
+                )
         if program.subsampled:
             raise ModelError(f"With shard, remove the subsampling of plate '{next(iter(program.subsampled))}'.")
         if not self.agree(torch.tensor([program.dim, sum(p.numel() for p in program.params.values())])):

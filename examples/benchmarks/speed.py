@@ -1,0 +1,79 @@
+"""Time fit() beside its peers on the yardstick's cases, and print accuracy with each time.
+
+Every run is a fresh process on one thread, and runs alone. The clock covers the call, from the model to the fitted
+result: any tracing, compilation and checking, but not importing the libraries.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import signal
+import statistics
+import subprocess
+import sys
+
+CASES = ["logistic_p10_n200", "logistic_p50_n5000", "ard_p250_n500", "mixed_100x10", "election88", "bctm_thefts"]
+PEERS = ["NumPyro", "NUTS", "AutoMultivariateNormal"]
+
+
+def measure(yardstick, case, method, cap):
+    """One run, in this process. A run that is stopped at ``cap`` seconds has no accuracy."""
+    sys.path.insert(0, yardstick)
+    score = importlib.import_module("score")
+    importlib.import_module("numpyro_zoo" if method == "NumPyro" else "pyro_wavecopula")
+    score.torch.set_default_dtype(score.torch.float64)
+
+    def stop(*_):
+        print(json.dumps({"seconds": cap}), flush=True)
+        os._exit(0)
+
+    model, reference = score.zoo.CASES[case](), score.load_reference(case)
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, cap)
+    return score.score_numpyro(case) if method == "NumPyro" else score.score(model, reference, method)
+
+
+def run(yardstick, case, method, cap=0.0):
+    command = [sys.executable, __file__, yardstick, "--one", case, method, str(cap)]
+    done = subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{method} failed on {case}:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def cell(result, own=None):
+    finished = "ks_max" in result
+    bound = "" if finished else "> "
+    ratio = f", {bound}{result['seconds'] / own:.1f}×" if own else ""
+    return f"{bound}{result['seconds']:.1f} s{ratio}" + (f" ({result['ks_max']:.3f})" if finished else "")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("yardstick", help="the folder of score.py and its reference posteriors")
+    parser.add_argument("--cases", nargs="+", default=CASES)
+    parser.add_argument("--peers", nargs="*", default=PEERS)
+    parser.add_argument("--cap", type=float, default=20, help="stop Pyro's NUTS at this many times fit()'s time")
+    parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.one:
+        case, method, cap = options.one
+        print(json.dumps(measure(options.yardstick, case, method, float(cap))))
+        return
+
+    print("| Case | `fit()` | " + " | ".join(options.peers) + " |\n" + "|---" * (2 + len(options.peers)) + "|")
+    ratios = {peer: [] for peer in options.peers}
+    for case in options.cases:
+        own = run(options.yardstick, case, "fit")
+        cells = [cell(own)]
+        for peer in options.peers:
+            result = run(options.yardstick, case, peer, options.cap * own["seconds"] * (peer == "NUTS"))
+            ratios[peer].append(result["seconds"] / own["seconds"])
+            cells.append(cell(result, own["seconds"]))
+        print(f"| `{case}` | " + " | ".join(cells) + " |", flush=True)
+    print("| Geometric mean | | " + " | ".join(f"{statistics.geometric_mean(r):.1f}×" for r in ratios.values()) + " |")
+
+
+if __name__ == "__main__":
+    main()
