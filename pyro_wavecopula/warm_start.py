@@ -90,7 +90,8 @@ def low_rank_start(log_density: LogDensity, start: Gaussian, rank: int) -> Gauss
         if gain < 1:
             break
     scale, dim = fit.factor.marginal_sd(), len(fit.loc)
-    basis, images = [], []
+    basis: list[Tensor] = []
+    images: list[Tensor] = []
     direction = torch.randn_like(scale)
     for _ in range(min(dim, 3 * rank + 20)):
         for _ in range(2 if basis else 0):

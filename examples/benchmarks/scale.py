@@ -98,8 +98,8 @@ def rates(count):
         shared, sd = draws["inverse_scale"], (weights @ (grid - mean) ** 2).sqrt()
         width = (draws["rate"].std(0) / truth.stddev).mean()
         return (
-            f"`{result.guide._approximation.family.copula}`; the shared mean is off by {abs(shared.mean() - mean) / sd:.2f} "
-            f"SD, its SD is {shared.std() / sd:.2f} of the truth, and the others' {width:.2f}"
+            f"the shared mean is off by {abs(shared.mean() - mean) / sd:.2f} SD, "
+            f"its SD is {shared.std() / sd:.2f} of the truth, and the others' {width:.2f}"
         )
 
     return model, accuracy, "inverse_scale"

@@ -5,17 +5,44 @@ from typing import Any
 import torch
 from torch import Tensor
 
+#: LAPACK pays a toll for each matrix, so a batch of this many tiny ones is worked through entry by entry.
+MANY = 1000
+
 
 def cholesky(matrix: Tensor) -> Tensor:
-    if matrix.shape[-1] == 1:
-        return matrix.sqrt()
-    return torch.linalg.cholesky_ex(matrix)[0]
+    if not _is_tiny(matrix):
+        return torch.linalg.cholesky_ex(matrix)[0]
+    entries = _entries(matrix)
+    for i, row in enumerate(entries):
+        for j in range(i + 1):
+            for k in range(j):
+                row[j] = torch.addcmul(row[j], row[k], entries[j][k], value=-1)
+            row[j] = row[j].sqrt() if i == j else row[j] / entries[j][j]
+        row[i + 1 :] = [torch.zeros_like(row[0])] * (len(row) - i - 1)
+    return torch.stack([entry for row in entries for entry in row], -1).reshape(matrix.shape)
 
 
 def solve(tril: Tensor, columns: Tensor, transposed: bool = False) -> Tensor:
-    if tril.shape[-1] == 1:
-        return columns / tril
-    return torch.linalg.solve_triangular(tril.mT if transposed else tril, columns, upper=transposed)
+    matrix = tril.mT if transposed else tril
+    if not _is_tiny(tril):
+        return torch.linalg.solve_triangular(matrix, columns, upper=transposed)
+    entries, rows = _entries(matrix), list(columns.unbind(-2))
+    order = list(range(len(rows)))[:: -1 if transposed else 1]
+    for position, i in enumerate(order):
+        for j in order[:position]:
+            rows[i] = torch.addcmul(rows[i], entries[i][j][..., None], rows[j], value=-1)
+        rows[i] = rows[i] / entries[i][i][..., None]
+    return torch.stack(rows, -2)
+
+
+def _is_tiny(matrix: Tensor) -> bool:
+    width = matrix.shape[-1]
+    return width == 1 or (1 < width <= 3 and matrix.numel() >= MANY * width**2)
+
+
+def _entries(matrix: Tensor) -> list[list[Tensor]]:
+    flat, width = matrix.flatten(-2).unbind(-1), matrix.shape[-1]
+    return [list(flat[i * width : (i + 1) * width]) for i in range(width)]
 
 
 def log_det(tril: Tensor) -> Tensor:

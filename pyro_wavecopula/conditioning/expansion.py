@@ -22,6 +22,7 @@ from .sparsity import find_pattern
 
 #: The most arithmetic that one draw may take: that of a dense factorisation of this order.
 MAX_ORDER = 2500
+_MAX_JACOBIAN = 3_000_000
 _MAX_LINKED = 64
 _DENSE_ROW = 48
 
@@ -53,6 +54,8 @@ class Expander:
         residuals = sparse.vstack(rows, "csr")
         self.groups = self.layout.group(residuals)
         _afford(self.layout.work + 2 * residuals.shape[0] * self.layout.colours**2)
+        if residuals.shape[0] * self.layout.colours > _MAX_JACOBIAN:
+            raise Unsuitable("its scales multiply too many effects row by row; scale the effects before using them")
 
     def settle(self, theta: Tensor, v: Tensor, steps: Tensor | None = None) -> Frame:
         """The frame at θ, expanded at the conditional mode, which Newton's method finds from v."""

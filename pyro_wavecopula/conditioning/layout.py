@@ -54,7 +54,7 @@ class Layout:
         return x.index_select(-1, self._places) if self.blocks.numel() else x
 
     def probes(self) -> Tensor:
-        """One vector for each place in a block and each shared coordinate. A matrix is known by its products with them."""
+        """One vector for each place in a block and each shared coordinate. Products with them give the matrix."""
         count, width = self.blocks.shape
         colour = torch.cat([torch.arange(width).repeat(count), width + torch.arange(len(self.shared))])
         return (

@@ -15,7 +15,7 @@ BEND_WEIGHTS = 3
 
 
 class Bend(NamedTuple):
-    """The map (θ, η) → (θ, η exp(tanh(t / 2) C) + hinges(t) B), where t is θ standardised. Zero weights are the identity."""
+    """The map (θ, η) → (θ, η exp(tanh(t / 2) C) + hinges(t) B), where t is θ standardised."""
 
     centre: Tensor
     unit: Tensor

@@ -49,12 +49,12 @@ class WaveletMarginal(TorchDistribution):
         self.knots = knot_count(wavelet, count) if knots is None else knots
         if count != (needed := coefficient_count(wavelet, self.knots)):
             raise ValueError(f"{self.knots} knots of {wavelet!r} take {needed} coefficients, but got {count}.")
-        loc, scale = (v if isinstance(v, Tensor) else coefficients.new_tensor(v) for v in (loc, scale))
-        if not loc.shape == scale.shape == coefficients.shape[:-1]:
-            loc, scale, _ = torch.broadcast_tensors(loc, scale, coefficients[..., 0])
-            coefficients = coefficients.expand(*loc.shape, count)
-        self.loc, self.scale, self.coefficients = loc, scale, coefficients
-        super().__init__(loc.shape, validate_args=validate_args)
+        centre, unit = (v if isinstance(v, Tensor) else coefficients.new_tensor(v) for v in (loc, scale))
+        if not centre.shape == unit.shape == coefficients.shape[:-1]:
+            centre, unit, _ = torch.broadcast_tensors(centre, unit, coefficients[..., 0])
+            coefficients = coefficients.expand(*centre.shape, count)
+        self.loc, self.scale, self.coefficients = centre, unit, coefficients
+        super().__init__(centre.shape, validate_args=validate_args)
         if self._validate_args and not coefficients.any(-1).all():
             raise ValueError("coefficients must not be all zero: their squared transform is the density.")
         self.shapes = Shapes(coefficients.reshape(-1, count), wavelet, base, self.knots)

@@ -83,7 +83,7 @@ class Fit:
         """The fitted values of the model's own parameters, by their names in the param store."""
         with self._params.active():
             store, leaves = pyro.get_param_store(), self._subject.program.params
-            return {name: (store[name] if name in store else leaf).detach().clone() for name, leaf in leaves.items()}
+            return {name: value.detach().clone() for name, value in (leaves | dict(store.items())).items()}
 
     def sample(
         self,
@@ -159,7 +159,7 @@ class Fit:
         return self._diagnosis
 
     def log_evidence(self, num_samples: int = 10_000, *, seed: int | None = None) -> float:
-        """The log marginal likelihood, by importance sampling. It warns if k̂ is over 0.7, when it tends to be too low."""
+        """The log marginal likelihood, by importance sampling. It warns if k̂ is over 0.7."""
         require_count("num_samples", num_samples)
         with self._private(seed):
             if reason := self._subject.obstacle():

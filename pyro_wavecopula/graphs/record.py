@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .rewrites import REWRITES
 from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
 
 #: These read only the shape of their argument.
@@ -95,10 +96,8 @@ class _Recorder(TorchDispatchMode):
         kwargs, name = kwargs or {}, func._opname
         if name in _FRESH:
             func, args, kwargs = torch.ops.aten.clone.default, (func(*args, **kwargs),), {}
-        elif name == "copy":  # Left by functionalisation, and has no derivative.
-            return self._copy(*args[:2])
-        elif name == "select_scatter":  # Also left by it, and under vmap its derivative is wrong.
-            return self._select_scatter(*args)
+        elif name in REWRITES and (result := REWRITES[name](self._call, *args)) is not None:
+            return result
         step = Step(str(func), self._encode(args), {k: self._encode(v) for k, v in kwargs.items()}, [], 0, 0)
         read = {self.memories[slot] for slot in step.reads()}
         random = torch.Tag.nondeterministic_seeded in func.tags
@@ -168,15 +167,6 @@ class _Recorder(TorchDispatchMode):
         if isinstance(arg, Tensor):
             return Slot(self.slots[id(arg)] if id(arg) in self.slots else self._add(arg))
         return [self._encode(item) for item in arg] if isinstance(arg, tuple | list) else arg
-
-    def _copy(self, target: Tensor, source: Tensor) -> Tensor:
-        cast = self._call(torch.ops.aten._to_copy.default, source, dtype=target.dtype)
-        return self._call(torch.ops.aten.expand.default, cast, list(target.shape))
-
-    def _select_scatter(self, target: Tensor, source: Tensor, dim: int, index: int) -> Tensor:
-        dim, index = dim % target.dim(), index % target.shape[dim]
-        source = self._call(torch.ops.aten.unsqueeze.default, source, dim)
-        return self._call(torch.ops.aten.slice_scatter.default, target, source, dim, index, index + 1)
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Tensor:
         return self.__torch_dispatch__(func, (), args, kwargs)

@@ -116,7 +116,7 @@ def full_check(subject: Subject, chains: int | None, gradients: int | None, draw
 
 
 def quick_check(subject: Subject, nominal: float, seconds: float) -> Diagnosis:
-    """Both checks, sized for ``nominal`` seconds by counting operations, and cut short after ``seconds`` by the clock."""
+    """Both checks, sized for ``nominal`` seconds by counting operations, and cut short after ``seconds``."""
     deadline = time.perf_counter() + seconds
     return diagnose(subject, *((0, 0, 0) if subject.obstacle() else plan(subject, nominal)), deadline)
 

@@ -113,7 +113,8 @@ def _array(value: Tensor) -> np.ndarray:
 
 def _plate_dims(sites: dict[str, Message], groups: dict[str, dict[str, np.ndarray]]) -> dict[str, list[str]]:
     """Each site's dimensions, named for its plates where their sizes match."""
-    dims, sizes = {}, {}
+    dims: dict[str, list[str]] = {}
+    sizes: dict[str, int] = {}
     for name, msg in sites.items():
         shapes = [group[name].shape[2 * (key != "observed_data") :] for key, group in groups.items() if name in group]
         if not shapes:

@@ -81,7 +81,7 @@ class Density:
     def anchored(self, anchor: Tensor) -> Callable[[Tensor], Tensor]:
         """An unbiased estimate from a fresh minibatch, less that batch's error at a point near the posterior.
 
-        This is the control variate of Johnson and Zhang (2013). Plain minibatch noise would swamp the posterior's width.
+        This is the control variate of Johnson and Zhang (2013). Plain minibatch noise would swamp the posterior.
         """
         (name,) = self._moving
         size, (height, slope, *_) = self.joint.program.subsampled[name].size, self._evaluate(anchor[None], self.parts)

@@ -13,18 +13,18 @@ from ..graphs.tape import Step, Tape
 from .anatomy import Anatomy
 from .sites import Site, columns, split
 
-_LINEAR = set(
-    """add sub rsub neg sum mean cumsum cat stack where view reshape _unsafe_view expand squeeze unsqueeze permute t
-    transpose select slice index index_select gather embedding take unbind split split_with_sizes clone alias _to_copy
-    repeat flip roll diagonal diag_embed tril triu constant_pad_nd select_scatter slice_scatter index_put index_add
-    scatter_add masked_fill""".split()
-)
+_LINEAR = {
+    *("add", "sub", "rsub", "neg", "sum", "mean", "cumsum", "cat", "stack", "where", "clone", "alias", "_to_copy"),
+    *("view", "reshape", "_unsafe_view", "expand", "squeeze", "unsqueeze", "permute", "t", "transpose", "repeat"),
+    *("select", "slice", "index", "index_select", "gather", "embedding", "take", "unbind", "split", "split_with_sizes"),
+    *("flip", "roll", "diagonal", "diag_embed", "tril", "triu", "constant_pad_nd", "slice_scatter", "index_put"),
+    *("index_add", "scatter_add", "masked_fill"),
+}
 #: Operations that multiply, with the positions of the two factors.
 _PRODUCTS = dict.fromkeys(["mul", "div", "mm", "mv", "bmm", "dot", "linalg_solve_triangular"], (0, 1))
 _PRODUCTS |= dict.fromkeys(["addmm", "addmv", "baddbmm", "addcmul"], (1, 2))
 #: The sites that feed an observed scale are taken for noise parameters, unless one is this large or is itself scaled.
 _FIELD_SIZE = 16
-_MIN_SCALED = 3
 
 
 @dataclass
@@ -48,7 +48,7 @@ def find_hierarchy(anatomy: Anatomy) -> Hierarchy:
     """Split a model into effects and the rest, or raise :class:`Unsuitable`."""
     sites, slots = anatomy.sites, anatomy.slots
     effects, scaled = _choose_effects(anatomy)
-    if sum(sites[i].size for i in scaled) < _MIN_SCALED and not effects & _latent_scaled(anatomy):
+    if not scaled and not effects & _latent_scaled(anatomy):
         raise Unsuitable("no Normal or MultivariateNormal site has a latent scale, in its prior or as a multiplier")
     if anatomy.recording.random or anatomy.recording.mutates or (anatomy.recording.fault and anatomy.strays("term")):
         raise Unsuitable(f"the model cannot be traced: {anatomy.recording.fault or 'it differs from run to run'}")

@@ -1,0 +1,154 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from support import anatomy_of, groups, groups_data, ks, quick_fit, regression, regression_data, tau_cdf
+from torch.autograd.functional import jacobian
+
+from pyro_wavecopula import AutoWaveletCopula
+from pyro_wavecopula.conditioning import layout
+from pyro_wavecopula.conditioning.expansion import Expander
+from pyro_wavecopula.target.hierarchy import find_hierarchy
+
+pytestmark = pytest.mark.usefixtures("float64")
+GROUPS, ROWS = 6, 24
+WHO = torch.arange(ROWS) % (GROUPS - 1)  # The last group has no data.
+
+
+def correlated(form):
+    def effects():
+        tril = pyro.sample("sd", dist.HalfNormal(torch.ones(2)).to_event(1))[:, None] * pyro.sample(
+            "corr", dist.LKJCholesky(2, 2.0)
+        )
+        if form == "noncentred":
+            return (tril @ pyro.sample("b", dist.Normal(torch.zeros(2, GROUPS), 1.0).to_event(2))).T[WHO].sum(-1)
+        covariance = tril @ tril.T
+        given = {"scale_tril": tril, "covariance_matrix": covariance, "precision_matrix": covariance.inverse()}[form]
+        with pyro.plate("groups", GROUPS):
+            b = pyro.sample("b", dist.MultivariateNormal(torch.zeros(2), **{form: given}))
+        return b[WHO, 0] + b[WHO, 1] * torch.linspace(-1, 1, ROWS)
+
+    return effects
+
+
+def standard(name, size):
+    return pyro.sample(name, dist.Normal(torch.zeros(size), 1.0).to_event(1))
+
+
+def scale(name="tau"):
+    return pyro.sample(name, dist.HalfNormal(1.0))
+
+
+def nested():
+    top = pyro.sample("top", dist.Normal(torch.zeros(3), scale("top_sd")).to_event(1))
+    return pyro.sample("b", dist.Normal(top.repeat(2), scale()).to_event(1))[WHO]
+
+
+def crossed():
+    first = pyro.sample("b", dist.Normal(torch.zeros(GROUPS), scale()).to_event(1))
+    return first[WHO] + scale("other_sd") * standard("other", 4)[torch.arange(ROWS) % 4]
+
+
+def per_coefficient():
+    local = pyro.sample("local", dist.HalfCauchy(torch.ones(GROUPS)).to_event(1))
+    X = torch.arange(1.0 * ROWS * GROUPS).view(ROWS, GROUPS).square().sin()
+    return X @ pyro.sample("b", dist.Normal(0.0, local * scale()).to_event(1))
+
+
+def process():
+    x = torch.arange(1.0 * GROUPS)
+    kernel = (-((x[:, None] - x) / scale("length")).square()).exp() + 1e-3 * torch.eye(GROUPS)
+    return (torch.linalg.cholesky(kernel) @ standard("b", GROUPS))[WHO]
+
+
+def walk_in_place():
+    tau, z, path = scale(), standard("b", GROUPS), torch.zeros(GROUPS)
+    for t in range(1, GROUPS):
+        path[t] = 0.8 * path[t - 1] + tau * z[t]
+    return path[WHO]
+
+
+EFFECTS = {
+    **{form: correlated(form) for form in ("scale_tril", "covariance_matrix", "precision_matrix", "noncentred")},
+    **{fn.__name__: fn for fn in (nested, crossed, per_coefficient, process, walk_in_place)},
+    "scaled_after_indexing": lambda: scale() * standard("b", GROUPS)[WHO],
+    "log_scale": lambda: (pyro.sample("log_tau", dist.Normal(0.0, 1.0)).exp() * standard("b", GROUPS))[WHO],
+}
+
+
+def frame_of(name, poisson=False):
+    y = torch.arange(1.0 * ROWS).cos()
+
+    def model():
+        mean = pyro.sample("intercept", dist.StudentT(3.0)) + EFFECTS[name]()
+        fn = dist.Poisson(mean.exp()) if poisson else dist.Normal(mean, scale("noise"))
+        pyro.sample("y", fn.to_event(1), obs=(3 * y).abs().round() if poisson else y)
+
+    anatomy = anatomy_of(model)
+    hierarchy = find_hierarchy(anatomy)
+    expander = Expander(hierarchy, anatomy.origin, anatomy.joint.shards)
+    return anatomy.joint, expander.settle(anatomy.origin[hierarchy.others], anatomy.origin[hierarchy.effects])
+
+
+@pytest.fixture(params=["dense", "structured"])
+def structure(request, monkeypatch):
+    monkeypatch.setattr(layout, "_OVERHEAD", 0 if request.param == "structured" else 10**9)
+
+
+@pytest.mark.usefixtures("structure")
+@pytest.mark.parametrize("name", EFFECTS)
+def test_eta_is_standard_normal_under_a_gaussian_likelihood(name):
+    joint, frame = frame_of(name)
+    assert "b" in frame.names and not {"log_tau", "intercept"} & set(frame.names)
+    for theta in frame.theta + 0.7 * torch.randn(3, len(frame.theta)):
+        eta = torch.randn(4, len(frame.steps))
+        z, log_det = frame(torch.cat([theta.expand(4, -1), eta], 1))
+        excess = torch.stack([joint(point) for point in z]) + log_det + 0.5 * eta.square().sum(1)
+        assert excess.std() < 1e-5
+
+
+@pytest.mark.usefixtures("structure")
+@pytest.mark.parametrize("name", ["scale_tril", "noncentred", "nested", "per_coefficient", "scaled_after_indexing"])
+def test_log_determinant_is_the_autograd_jacobians_and_the_map_inverts(name):
+    frame = frame_of(name, poisson=True)[1]
+    y = torch.cat([frame.theta + 0.3 * torch.randn_like(frame.theta), torch.randn_like(frame.steps)])
+    z, log_det = frame(y[None])
+    assert torch.allclose(log_det, jacobian(lambda y: frame(y[None])[0][0], y).slogdet()[1])
+    assert all(torch.allclose(a, b, atol=1e-7) for a, b in zip(frame.inverse(z), (y[None], log_det)))
+    assert torch.autograd.gradcheck(frame, y[None].requires_grad_(), fast_mode=True, atol=1e-4)
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("error", [0.05, 2.0])
+def test_a_scale_gets_its_exact_posterior_with_strong_data_or_weak(centred, error):
+    data = groups_data(error)
+    assert ks(quick_fit(groups, *data, centred).sample(10_000)["tau"], tau_cdf(*data)) < 0.03
+
+
+def through_numpy():
+    class Square(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return torch.from_numpy(x.detach().numpy() ** 2)
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(ctx, slope):
+            return 2 * slope * ctx.saved_tensors[0]
+
+    pyro.factor("f", -Square.apply(pyro.sample("b", dist.Normal(torch.zeros(4), scale()).to_event(1))).sum())
+
+
+@pytest.mark.parametrize(
+    ("model", "reason"),
+    [
+        (lambda: regression(*regression_data()), "has a latent scale"),
+        (lambda: pyro.sample("b", dist.StudentT(4.0, torch.zeros(4), scale()).to_event(1)), "has a latent scale"),
+        (through_numpy, "cannot be traced"),
+    ],
+)
+def test_an_unsuitable_model_gets_the_plain_family_and_the_reason(model, reason):
+    assert reason in str(quick_fit(model))
+    with pytest.raises(ValueError, match=f"conditional=True, but .*{reason}"):
+        AutoWaveletCopula(model, conditional=True)()

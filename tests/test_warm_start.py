@@ -1,0 +1,37 @@
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_wavecopula.family.factors import Diagonal
+from pyro_wavecopula.warm_start import Gaussian, dense_start, diagonal_start, low_rank_start
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def origin(dim):
+    return Gaussian(torch.zeros(dim), Diagonal(torch.full((dim,), 0.1)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dense_start_recovers_a_badly_scaled_gaussian(seed):
+    torch.manual_seed(seed)
+    tril = torch.logspace(-4, 4, 6)[:, None] * (3 * torch.randn(6, 6).tril(-1) + torch.eye(6))
+    target = dist.MultivariateNormal(100 * tril.norm(dim=1), scale_tril=tril)
+    fit = dense_start(target.log_prob, origin(6))
+    assert (
+        torch.distributions.kl_divergence(dist.MultivariateNormal(fit.loc, scale_tril=fit.factor.tril), target) < 0.01
+    )
+
+
+def test_diagonal_start_recovers_independent_scales():
+    target = dist.Normal(torch.randn(300), torch.logspace(-2, 2, 300))
+    fit = diagonal_start(target.to_event(1).log_prob, origin(300))
+    assert torch.allclose(fit.factor.scale, target.scale, rtol=0.2)
+    assert ((fit.loc - target.loc) / target.scale).abs().max() < 0.5
+
+
+def test_low_rank_start_finds_a_shared_factor():
+    target = dist.LowRankMultivariateNormal(torch.randn(400), 2 * torch.ones(400, 1), torch.ones(400))
+    fit = low_rank_start(target.log_prob, origin(400), rank=4)
+    assert torch.allclose(fit.factor.marginal_sd(), target.stddev, rtol=0.2)
+    assert ((fit.loc - target.loc) / target.stddev).abs().max() < 0.2
