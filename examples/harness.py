@@ -21,6 +21,7 @@ PAPER_REPLICATIONS = 100
 COLOURS = {
     "paper-independent": "#E69F00",
     "paper": "#D55E00",
+    "paper-narrow": "#CC79A7",
     "defaults": "#0072B2",
     "gaussian": "#009E73",
     "nuts": "#333333",

@@ -34,16 +34,16 @@ def train(model, guide, args, optimiser, steps, particles):
         svi.step()
 
 
-def paper_guide(model, copula):
+def paper_guide(model, copula, init_scale=0.1):
     """The paper's family: bounded wavelet marginals, with no warm start and no conditioning."""
     return AutoWaveletCopula(
-        model, copula=copula, base="uniform", conditional=False, warm_start=False, path_gradient=False
+        model, copula=copula, base="uniform", conditional=False, warm_start=False, init_scale=init_scale
     )
 
 
-def paper(model, args, effort, *, copula="gaussian", steps=2000, optimiser=pyro.optim.Adam, **options):
+def paper(model, args, effort, *, copula="gaussian", init_scale=0.1, steps=2000, optimiser=pyro.optim.Adam, **options):
     """The paper's family under a stochastic optimiser, at its learning rate and number of particles."""
-    guide = paper_guide(model, copula)
+    guide = paper_guide(model, copula, init_scale)
     train(model, guide, args, optimiser({"lr": 0.01, **options}), scaled(steps, effort), PAPER_PARTICLES)
     return guide.sample_posterior(NUM_DRAWS), {}
 

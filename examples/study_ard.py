@@ -62,7 +62,7 @@ def plot_errors(rows):
         for (method, part), marker in zip(rows.groupby("method", sort=False), "o+x."):
             height = part["scenario"].map(position)
             ax.scatter(part[measure], height, marker=marker, color=harness.COLOURS[method], label=method)
-        ax.set(xlabel=measure, xscale="log", yticks=range(len(position)), yticklabels=list(position))
+        ax.set(xlabel=measure, yticks=range(len(position)), yticklabels=list(position))
         ax.grid(axis="y", alpha=0.3)
     axes[0].set_ylim(len(position) - 0.5, -0.5)
     harness.legend(figure)

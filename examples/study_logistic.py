@@ -10,6 +10,9 @@ import pandas as pd
 
 SIZES = [(10, 200), (10, 1000), (20, 1000), (20, 5000), (50, 5000)]
 
+# Under Adam, a marginal that starts too narrow widens far sooner than one that starts too wide narrows.
+paper = partial(inference.paper, init_scale=0.01, steps=1000)
+
 
 class Logistic(harness.Study):
     name = "logistic"
@@ -17,8 +20,8 @@ class Logistic(harness.Study):
     quick = ["p10_n1000", "p50_n5000"]
     replications = 2
     methods = {
-        "paper-independent": partial(inference.paper, copula="independent", steps=1000),
-        "paper": partial(inference.paper, copula="gaussian", steps=1000),
+        "paper-independent": partial(paper, copula="independent"),
+        "paper": partial(paper, copula="gaussian"),
         "defaults": inference.defaults,
         "gaussian": partial(inference.gaussian, steps=1500),
         "nuts": partial(inference.nuts, warmup=100, samples=1000, whiten=True, adapt_mass_matrix=False),

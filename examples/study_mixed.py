@@ -44,6 +44,7 @@ class Mixed(harness.Study):
     quick = ["100x10_rho0.7", "100x10_rho0"]
     methods = {
         "paper": inference.paper,
+        "paper-narrow": partial(inference.paper, init_scale=0.01),  # starts from SDs of 0.01, not 0.1
         "defaults": inference.defaults,
         "gaussian": inference.gaussian,
         "nuts": centred_nuts,
