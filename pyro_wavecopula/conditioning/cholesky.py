@@ -7,6 +7,7 @@ from torch import Tensor
 
 #: LAPACK pays a toll for each matrix, so a batch of this many tiny ones is worked through entry by entry.
 MANY = 1000
+_SINGLE = 400
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -79,7 +80,8 @@ class _DenseDraw(torch.autograd.Function):
         tril = cholesky(varying if fixed is None else matrix)
         half = solve(tril, linear[..., None])
         mean, spread = solve(tril, torch.cat([half, noise[..., None]], -1), transposed=True).unbind(-1)
-        ctx.save_for_backward(tril, mean, noise)
+        # A large matrix's gradient is bound by memory, and its rounding is far below its Monte Carlo noise.
+        ctx.save_for_backward(tril.float() if fixed is not None and len(fixed) >= _SINGLE else tril, mean, noise)
         ctx.diagonal = fixed is not None
         return mean + spread, log_det(tril)
 
@@ -88,6 +90,7 @@ class _DenseDraw(torch.autograd.Function):
     def backward(ctx: Any, by_draw: Tensor, by_log_det: Tensor) -> tuple:
         tril, mean, noise = ctx.saved_tensors
         inverse = _invert(tril)
+        mean, noise, by_draw, by_log_det = (x.to(tril.dtype) for x in (mean, noise, by_draw, by_log_det))
         by_noise = (inverse @ by_draw[..., None])[..., 0]
         by_linear = (by_noise[..., None, :] @ inverse)[..., 0, :]
         middle = (inverse * by_noise[..., None]).cumsum_(-2).mul_(-noise[..., None])

@@ -99,9 +99,9 @@ def fit(
 
         if check and ascent is not None and history.ending != "interrupted":
             bar.set_description("Checking")
-            nominal = 0.25 * ascent.step_cost * len(history.elbo)
+            nominal = 0.2 * ascent.step_cost * len(history.elbo)
             try:
-                diagnosis = quick_check(subject, max(0.4, nominal), max(0.5, (time.perf_counter() - began) / 3))
+                diagnosis = quick_check(subject, max(0.3, nominal), max(0.5, (time.perf_counter() - began) / 4))
             except KeyboardInterrupt:
                 diagnosis.skipped.insert(0, "The checks were interrupted.")
         bar.set_description("Done" if history.ending == "converged" else "Stopped")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import ModelError
 from ..guide.approximation import Approximation
-from ..guide.start import frame_cost
+from ..guide.warm import frame_cost
 from ..target.density import Cost, Density
 from .model_params import ModelParams
 from .stopping import TOLERANCE, Windows, least_steps, movement

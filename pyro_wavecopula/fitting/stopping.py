@@ -53,4 +53,4 @@ def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
     first, second = family(before).marginals, family(after).marginals
     scores = before.new_tensor(_SCORES)[:, None]
     distance = (second.cdf(first.from_normal(scores)) - normal_tail(-scores)).abs().max().item()
-    return distance / max(1.0, math.log(len(family.loc)) / 3)
+    return distance / max(1.0, math.log(len(family.loc)) / 2.6)

@@ -27,6 +27,7 @@ class Approximation:
     observed: list[str]
     constrainer: Tape
     dtype: torch.dtype
+    common_scale: float  # See ``Joint``.
     family: Whitened
     frame: Frame | None
     note: str  # Which sites are conditioned, or why none are.

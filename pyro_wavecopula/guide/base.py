@@ -50,7 +50,11 @@ class StatefulGuide(AutoContinuous):
                 if stored is None or not self._pick_up(stored, args, kwargs or {}, called):
                     self._setup_prototype(*args, **(kwargs or {}))
         elif stored is not None and stored is not own and store.was_loaded(stored):
-            self._adopt(stored)
+            found = codec.from_bytes(store.stored_setup(self._pyro_name), stored.device)
+            if difference(self._approximation.sites, found.sites):
+                store.supersede(self._pyro_name)
+            else:
+                self._adopt(stored, found)
         assert self._approximation is not None
         weights = self._parameters["weights"]
         if called and store.is_shared() and stored is not weights:
@@ -92,9 +96,9 @@ class StatefulGuide(AutoContinuous):
         self._adopt(stored, found)
         return True
 
-    def _adopt(self, stored: Tensor, found: Approximation | None = None) -> None:
+    def _adopt(self, stored: Tensor, found: Approximation) -> None:
         setup = store.stored_setup(self._pyro_name).detach().to(torch.uint8)
-        self._install(found or codec.from_bytes(setup, stored.device), stored, setup)
+        self._install(found, stored, setup)
         store.publish(self._pyro_name, self._parameters["weights"], setup)  # type: ignore[arg-type]
 
     def _install(self, approximation: Approximation, weights: Tensor, setup: Tensor | None = None) -> None:

@@ -65,4 +65,5 @@ def with_discrete(program: Program, chunks: Iterable[Values]) -> Iterator[Values
         shapes = {name: program.prototype.sites[name]["fn"].shape() for name in program.enumerated}
         return {name: nodes[name]["value"].reshape(shape) for name, shape in shapes.items()}
 
-    return over_draws(program, draw, chunks)
+    for chunk in chunks:
+        yield from [chunk] if program.enumerated[0] in chunk else over_draws(program, draw, [chunk])

@@ -10,7 +10,8 @@ from ..errors import ModelError
 from ..family.joint import WaveletCopula
 from ..guide.approximation import Approximation
 from ..guide.auto import AutoWaveletCopula
-from ..guide.start import frame_cost, missing_density
+from ..guide.start import missing_density
+from ..guide.warm import frame_cost
 from ..guide.watch import difference
 from ..target.anatomy import Anatomy
 from ..target.density import Cost, Density
@@ -34,12 +35,13 @@ class Subject:
     def of(cls, guide: AutoWaveletCopula, args: tuple, kwargs: dict[str, Any] | None) -> "Subject":
         if not isinstance(guide, AutoWaveletCopula):
             raise TypeError(f"guide must be an AutoWaveletCopula, but got {type(guide).__name__}.")
-        data = guide._trained().observed
-        return cls(guide, Joint(Program(guide.model, args, kwargs, data=data), Shards()))
+        known = guide._trained()
+        return cls(guide, Joint(Program(guide.model, args, kwargs, data=known.observed), Shards(), known.common_scale))
 
     @property
     def approximation(self) -> Approximation:
-        return self.guide._trained()
+        assert self.guide._approximation is not None
+        return self.guide._approximation
 
     @property
     def weights(self) -> Tensor:

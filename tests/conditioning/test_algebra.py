@@ -57,8 +57,8 @@ def test_root_squares_to_the_matrix_and_solves(count, width, shared):
     assert (flipped.diagonal() > 0).all()
 
 
-@pytest.mark.parametrize("size", [3, 150])
-def test_diagonal_update_of_a_fixed_matrix_has_autograds_gradients(size):
+@pytest.mark.parametrize(("size", "tolerance"), [(3, 1e-8), (150, 1e-8), (410, 1e-3)])
+def test_diagonal_update_of_a_fixed_matrix_has_autograds_gradients(size, tolerance):
     root = torch.randn(size, size)
     inputs = [x.requires_grad_() for x in (torch.rand(2, size) + 1, torch.randn(2, size), torch.randn(2, size))]
     diagonal, linear, noise = inputs
@@ -67,7 +67,8 @@ def test_diagonal_update_of_a_fixed_matrix_has_autograds_gradients(size):
         reference_draw(root @ root.T + diagonal.diag_embed(), linear, noise),
     )
     assert all(map(torch.allclose, *results))
-    assert all(map(torch.allclose, *(torch.autograd.grad(v.sin().sum() + d.sum(), inputs) for v, d in results)))
+    slopes = [torch.autograd.grad(v.sin().sum() + d.sum(), inputs) for v, d in results]
+    assert all(torch.allclose(a, b, atol=tolerance) for a, b in zip(*slopes))
 
 
 @pytest.mark.parametrize("columns", [40, 700, 3001])

@@ -1,0 +1,11 @@
+project = "pyro-wavecopula"
+author = "The pyro-wavecopula maintainers"
+extensions = ["myst_parser", "sphinx.ext.autodoc"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+exclude_patterns = ["_build"]
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+html_show_copyright = False
+html_theme_options = {"page_width": "1100px"}
