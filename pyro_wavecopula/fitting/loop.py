@@ -15,7 +15,7 @@ from .model_params import ModelParams
 from .stopping import TOLERANCE, Windows, least_steps, movement
 
 #: The learning rate, in SDs of the start, which falls as 1 / (1 + step / HALF_LIFE). Shapes have further to go.
-RATE, HALF_LIFE, SHAPE_BOOST = 0.035, 100, 2.0
+RATE, HALF_LIFE, SHAPE_BOOST = 0.035, 100, 3.0
 #: Gradients much smaller than this take steps in proportion. Plain Adam would blow them up, and jitter a good fit.
 SOFT = 0.005
 _MAX_SKIPS_IN_A_ROW = 50

@@ -20,9 +20,9 @@ DEFAULT_RANK = 10
 def whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Options) -> Whitened:
     """The family around a start that covers θ, the first of ``dim`` coordinates. The rest are η."""
     factor, head = start.factor, len(start.loc)
-    pace = torch.cat([3 * factor.conditional_sd() / factor.marginal_sd(), start.loc.new_full((dim - head,), 0.9)])
+    pace = torch.cat([2 * factor.conditional_sd() / factor.marginal_sd(), start.loc.new_full((dim - head,), 0.6)])
     if not warm and options.base == "normal":
-        pace = pace / 6  # Or the shapes contort to do the location's and the scale's work.
+        pace = pace / 4  # Or the shapes contort to do the location's and the scale's work.
     copula = options.copula
     if copula == "auto":
         copula = "gaussian" if head <= MAX_DENSE and options.rank is None else "lowrank"
