@@ -6,6 +6,7 @@ result: any tracing, compilation and checking, but not importing the libraries.
 
 import argparse
 import importlib
+import itertools
 import json
 import os
 import signal
@@ -24,8 +25,11 @@ def measure(yardstick, case, method, cap):
     importlib.import_module("numpyro_zoo" if method == "NumPyro" else "pyro_wavecopula")
     score.torch.set_default_dtype(score.torch.float64)
 
+    iterations, iterate = itertools.count(), score.NUTS.sample
+    score.NUTS.sample = lambda *args: (iterate(*args), next(iterations))[0]
+
     def stop(*_):
-        print(json.dumps({"seconds": cap}), flush=True)
+        print(json.dumps({"seconds": cap, "iterations": next(iterations)}), flush=True)
         os._exit(0)
 
     model, reference = score.zoo.CASES[case](), score.load_reference(case)
@@ -46,7 +50,8 @@ def cell(result, own=None):
     finished = "ks_max" in result
     bound = "" if finished else "> "
     ratio = f", {bound}{result['seconds'] / own:.1f}×" if own else ""
-    return f"{bound}{result['seconds']:.1f} s{ratio}" + (f" ({result['ks_max']:.3f})" if finished else "")
+    detail = f"{result['ks_max']:.3f}" if finished else f"{result['iterations']} iterations in"
+    return f"{bound}{result['seconds']:.1f} s{ratio}" + (f" ({detail})" if finished or result["iterations"] else "")
 
 
 def main():
@@ -54,7 +59,7 @@ def main():
     parser.add_argument("yardstick", help="the folder of score.py and its reference posteriors")
     parser.add_argument("--cases", nargs="+", default=CASES)
     parser.add_argument("--peers", nargs="*", default=PEERS)
-    parser.add_argument("--cap", type=float, default=20, help="stop Pyro's NUTS at this many times fit()'s time")
+    parser.add_argument("--cap", type=float, default=600, help="stop Pyro's own methods after this many seconds")
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:
@@ -68,7 +73,7 @@ def main():
         own = run(options.yardstick, case, "fit")
         cells = [cell(own)]
         for peer in options.peers:
-            result = run(options.yardstick, case, peer, options.cap * own["seconds"] * (peer == "NUTS"))
+            result = run(options.yardstick, case, peer, options.cap * (peer != "NumPyro"))
             ratios[peer].append(result["seconds"] / own["seconds"])
             cells.append(cell(result, own["seconds"]))
         print(f"| `{case}` | " + " | ".join(cells) + " |", flush=True)

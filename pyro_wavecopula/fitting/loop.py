@@ -69,6 +69,8 @@ class Ascent:
         own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * approximation.family.sizes[3] ** 1.5, 2e-7 * approximation.dim)
         cost = cost.plus(frame_cost(approximation.frame)).plus(own)
         self.particles = 8 if cost.point > 0.01 else 16 * min(4, max(1, round(cost.call / cost.point / 16)))
+        # Where one draw takes milliseconds, the last digit of accuracy would take many minutes.
+        self.tolerance = TOLERANCE * (2.5 if cost.point > 0.03 else 1)
         self.step_cost = cost.batch(self.particles)
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
@@ -124,7 +126,7 @@ class Ascent:
     def _is_stable(self) -> bool:
         before, after = self.windows.closed
         moved = movement(self.approximation.family, before[: self.size], after[: self.size])
-        return moved < TOLERANCE and self.params.is_stable((after - before)[self.size :], self.history.elbo)
+        return moved < self.tolerance and self.params.is_stable((after - before)[self.size :], self.history.elbo)
 
     def _culprit(self, z: Tensor) -> str:
         found = (self.density.joint.culprit(point) for point in z)

@@ -66,7 +66,7 @@ class AutoWaveletCopula(StatefulGuide):
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site. Takes the model's arguments."""
         if self._approximation is not None and self._model is not None and is_training():
-            self._watch.check(self.model, self._approximation, args, kwargs)
+            self._observe(self._approximation, args, kwargs)
         approximation = self._ready(args, kwargs, called=True)
         latent = self.sample_latent(*args, **kwargs)
         plates = self._plates(approximation, args, kwargs)

@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pyro.distributions as dist
@@ -16,12 +17,14 @@ from torch import Tensor, nn
 
 from ..errors import ModelError, PosteriorWarning
 from ..graphs.record import outside_jit
+from ..target.density import Density
 from ..target.joint import Joint
 from ..target.program import Program
 from ..target.shards import Shards
 from . import codec, store
 from .approximation import Approximation
 from .options import Options
+from .pool import Pool
 from .start import approximate, examine, fingerprint
 from .watch import Watch, difference
 
@@ -40,6 +43,7 @@ class StatefulGuide(AutoContinuous):
         self._approximation: Approximation | None = None
         self._setup: Tensor | None = None
         self._watch = Watch()
+        self._pool: Pool | None = None
         self.plates: dict[str, Any] = {}
 
     def _ready(self, args: tuple = (), kwargs: dict[str, Any] | None = None, called: bool = False) -> Approximation:
@@ -64,8 +68,28 @@ class StatefulGuide(AutoContinuous):
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         with torch.enable_grad():
             anatomy = examine(self._joint(args, kwargs), self._options)
-            approximation = approximate(anatomy, self._options)
+            density = Density(anatomy) if self._options.warm and anatomy.density else None
+            approximation = approximate(anatomy, self._options, density)
         self._install(approximation, approximation.initial_weights())
+        self._pool = Pool.of(density, approximation)
+
+    def _observe(self, approximation: Approximation, args: tuple, kwargs: dict[str, Any]) -> None:
+        """Take note of a training call's arguments."""
+        self._watch.check(self.model, approximation, args, kwargs)
+        if self._pool is None:
+            return
+        self._pool.add(partial(self._joint, data=approximation.observed), approximation.origin, args, kwargs)
+        if self._pool.full:
+            pool, self._pool = self._pool, None
+            if restarted := pool.restart(approximation, self._options):
+                # SVI gives a new parameter a new optimiser, which forgets the first start's huge gradients.
+                # Any other loop may hold the present parameter, so it gets that one, zeroed.
+                by_svi = any(getattr(handler, "param_only", False) for handler in runtime._PYRO_STACK)
+                weights: Any = nn.Parameter(restarted.initial_weights()) if by_svi else self._parameters["weights"]
+                weights.data.zero_()
+                self._install(restarted, weights)
+                if store.is_shared():
+                    store.publish(self._pyro_name, weights, self._serialised())
 
     def _joint(self, args: tuple, kwargs: dict[str, Any], data: Sequence[str] = ()) -> Joint:
         program, scale = Program(self.model, args, kwargs, data=data), runtime._inspect()["scale"]
@@ -104,7 +128,7 @@ class StatefulGuide(AutoContinuous):
     def _install(self, approximation: Approximation, weights: Tensor, setup: Tensor | None = None) -> None:
         if weights.shape != (sum(approximation.family.sizes),):
             raise ModelError("The guide's 'weights' and 'setup' come from different fits. Save and load them together.")
-        self._approximation, self._setup = approximation, setup
+        self._approximation, self._setup, self._pool = approximation, setup, None
         self._parameters["weights"] = parameter = store.as_parameter(weights)
         store.supersede(self._pyro_name)
         store.claim(parameter, self)
@@ -154,7 +178,7 @@ class StatefulGuide(AutoContinuous):
         options = vars(replace(self._options, init_loc_fn=None))
         setup = None if self._approximation is None else self._serialised()
         state.update(_model=None, master=None, _options=options, _approximation=None, _setup=setup, _watch=None)
-        return state | {"plates": {}, "prototype_trace": None, "_prototype_frames": {}}
+        return state | {"_pool": None, "plates": {}, "prototype_trace": None, "_prototype_frames": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state | {"_options": Options(**state["_options"]), "_watch": Watch()})

@@ -5,7 +5,7 @@ import torch
 from support import anatomy_of, groups, groups_data, ks, quick_fit, regression, regression_data, tau_cdf
 from torch.autograd.functional import jacobian
 
-from pyro_wavecopula import AutoWaveletCopula
+from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning
 from pyro_wavecopula.conditioning import layout
 from pyro_wavecopula.conditioning.expansion import Expander
 from pyro_wavecopula.target.hierarchy import find_hierarchy
@@ -149,6 +149,7 @@ def through_numpy():
     ],
 )
 def test_an_unsuitable_model_gets_the_plain_family_and_the_reason(model, reason):
-    assert reason in str(quick_fit(model))
+    with pytest.warns(PosteriorWarning, match=f"No site is conditioned: .*{reason}"):
+        quick_fit(model, max_steps=2)
     with pytest.raises(ValueError, match=f"conditional=True, but .*{reason}"):
         AutoWaveletCopula(model, conditional=True)()

@@ -126,7 +126,7 @@ def test_a_skewed_target_is_fitted_better_than_by_any_gaussian():
         pyro.sample("x", dist.Exponential(1.0))
 
     guide = AutoWaveletCopula(model)
-    train(model, guide, steps=200, elbo=many())
+    train(model, guide, steps=350, elbo=many())
     # The best Gaussian for log x is N(-1/2, 1), at a KL divergence of 1 - log(2π) / 2 = 0.081.
     assert many(20_000).loss(model, guide) < 0.01
 

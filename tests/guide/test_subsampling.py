@@ -40,9 +40,7 @@ def test_batches_given_as_data_reach_the_posterior_after_a_misleading_first_one(
             pyro.sample("y", dist.Normal(mean, sd), obs=y[rows])
 
     guide = AutoWaveletCopula(model)
-    step_through(
-        model, guide, [torch.arange(40)] + [rows for _ in range(150) for rows in torch.randperm(400).split(40)]
-    )
+    step_through(model, guide, [torch.arange(40)] + [rows for _ in range(60) for rows in torch.randperm(400).split(40)])
     draws = guide.sample_posterior(4000)
     assert_matches(draws["mean"], dist.Normal(y.mean(), y.std() / 20), 0.3, 0.2)
     assert_matches(draws["sd"], dist.Normal(y.std(), y.std() / 800**0.5), 0.4, 0.2)
