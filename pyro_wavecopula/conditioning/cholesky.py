@@ -7,7 +7,7 @@ from torch import Tensor
 
 #: LAPACK pays a toll for each matrix, so a batch of this many tiny ones is worked through entry by entry.
 MANY = 1000
-_SINGLE = 400
+_SINGLE = 128
 
 
 def cholesky(matrix: Tensor) -> Tensor:

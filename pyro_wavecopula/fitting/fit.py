@@ -58,6 +58,8 @@ def fit(
     if guide is not None and not isinstance(guide, AutoWaveletCopula):
         raise TypeError(f"guide must be an AutoWaveletCopula, but got {type(guide).__name__}.")
     guide = AutoWaveletCopula(model) if guide is None else guide
+    # Once glibc has freed a block this large, it reuses smaller ones, and stops paging them in afresh at every step.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     shards, params, began = Shards(shard), OwnParams(), time.perf_counter()
     if shards.count > 1:
         seed = int(shards.first(torch.randint(2**31, ()) if seed is None else torch.tensor(seed)))

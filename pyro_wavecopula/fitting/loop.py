@@ -12,12 +12,10 @@ from ..guide.approximation import Approximation
 from ..guide.warm import frame_cost
 from ..target.density import Cost, Density
 from .model_params import ModelParams
+from .noise import EvenNoise
+from .optimiser import Optimiser
 from .stopping import TOLERANCE, Windows, least_steps, movement
 
-#: The learning rate, in SDs of the start, which falls as 1 / (1 + step / HALF_LIFE). Shapes have further to go.
-RATE, HALF_LIFE, SHAPE_BOOST = 0.035, 100, 3.0
-#: Gradients much smaller than this take steps in proportion. Plain Adam would blow them up, and jitter a good fit.
-SOFT = 0.005
 _MAX_SKIPS_IN_A_ROW = 50
 
 
@@ -26,27 +24,6 @@ class History:
     elbo: list[float] = field(default_factory=list)
     skipped: int = 0  # Steps that were not finite.
     ending: str = "interrupted"  # Or "converged", "max_steps" or "skips".
-
-
-class Adam:
-    """Kingma and Ba's rule, with gradients clipped at several times their usual norm.
-
-    ``torch.optim`` would do, but takes longer to import than a small model takes to fit.
-    """
-
-    def __init__(self, like: Tensor) -> None:
-        self.mean, self.square = torch.zeros_like(like), torch.zeros_like(like)
-        self.steps, self.usual = 0, math.inf
-
-    def direction(self, gradient: Tensor, norm: float) -> Tensor:
-        if norm > 5 * self.usual > 0:
-            gradient, norm = gradient * (5 * self.usual / norm), 5 * self.usual
-        self.usual = norm if self.steps == 0 else 0.9 * self.usual + 0.1 * norm
-        self.steps += 1
-        self.mean.lerp_(gradient, 0.2)
-        self.square.mul_(0.98).addcmul_(gradient, gradient, value=0.02)
-        spread = self.square.sqrt().add_(SOFT)
-        return torch.div(self.mean, spread, out=spread).mul_(math.sqrt(1 - 0.98**self.steps) / (1 - 0.8**self.steps))
 
 
 class Ascent:
@@ -74,21 +51,19 @@ class Ascent:
         self.step_cost = cost.batch(self.particles)
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
-        adam, history, in_a_row = Adam(self.state), self.history, 0
+        optimiser, history, in_a_row = Optimiser(self.approximation.family, self.state), self.history, 0
+        noise = EvenNoise(self.particles, self.approximation.origin)
         self._anchor(self.state)
         for _ in range(max_steps):
-            elbo, gradient, z = self._gradient()
+            elbo, gradient, z = self._gradient(noise())
             norm = gradient.norm().item()
             if not math.isfinite(elbo + norm):
                 history.skipped, in_a_row = history.skipped + 1, in_a_row + 1
                 if in_a_row >= _MAX_SKIPS_IN_A_ROW:
                     raise ModelError(f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running.")
                 continue
-            in_a_row, done = 0, adam.steps
-            rate = RATE * min(1, (done + 1) / 10) / (1 + done / HALF_LIFE)
-            direction = adam.direction(gradient, norm)
-            direction[: self.size].split(self.approximation.family.sizes)[2].mul_(SHAPE_BOOST)
-            self.state.add_(direction, alpha=rate)
+            in_a_row = 0
+            optimiser.step(gradient, norm)
             self.params.assign(self.state[self.size :])
             history.elbo.append(elbo)
             report(elbo)
@@ -106,13 +81,10 @@ class Ascent:
         self.params.assign(state[self.size :])
         return state[: self.size].to(self.approximation.dtype, copy=True)
 
-    def _gradient(self) -> tuple[float, Tensor, Tensor]:
+    def _gradient(self, noise: Tensor) -> tuple[float, Tensor, Tensor]:
         approximation, weights = self.approximation, self.state[: self.size].requires_grad_()
-        noise = approximation.noise(self.particles // 2)
         with torch.enable_grad():
-            z, log_prob = approximation.draw(
-                approximation.family(weights), torch.cat([noise, -noise]), self.path_gradient
-            )
+            z, log_prob = approximation.draw(approximation.family(weights), noise, self.path_gradient)
             elbo = (self.log_density(z) - log_prob).mean()
             by_weight, *by_leaf = torch.autograd.grad(elbo, [weights, *self.density.leaves])
         return elbo.item(), torch.cat([by_weight, self.params.gradient(by_leaf)]) if by_leaf else by_weight, z.detach()
