@@ -88,7 +88,7 @@ def fit(
                 approximation = _start(anatomy, density, guide._options)
                 guide._install(approximation, approximation.initial_weights())
             bar.set_description("Fitting")
-            ascent = Ascent(guide._trained(), guide.weights, density, guide._options.path_gradient)
+            ascent = Ascent(guide._trained(), guide.weights, density, guide._options)
             ascent.run(max_steps, report)
         except KeyboardInterrupt:
             if guide._approximation is None:

@@ -1,4 +1,4 @@
-"""Stochastic ascent of the ELBO: Adam on the whitened weights, with antithetic draws and averaged iterates."""
+"""The training loop: stochastic gradient steps on the whitened weights, until their averages settle."""
 
 import math
 from collections.abc import Callable
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from ..errors import ModelError
 from ..guide.approximation import Approximation
+from ..guide.options import Options
 from ..guide.warm import frame_cost
 from ..target.density import Cost, Density
 from .model_params import ModelParams
 from .noise import EvenNoise
 from .optimiser import Optimiser
-from .stopping import TOLERANCE, Windows, least_steps, movement
+from .stopping import Windows, least_steps, movement, tolerance
+from .tempering import Tempering
 
 _MAX_SKIPS_IN_A_ROW = 50
 
@@ -29,8 +31,8 @@ class History:
 class Ascent:
     """Trains ``weights`` and the model's own parameters. After any exception, :meth:`result` is still valid."""
 
-    def __init__(self, approximation: Approximation, weights: Tensor, density: Density, path_gradient: bool) -> None:
-        self.approximation, self.density, self.path_gradient = approximation, density, path_gradient
+    def __init__(self, approximation: Approximation, weights: Tensor, density: Density, options: Options) -> None:
+        self.approximation, self.density, self.path_gradient = approximation, density, options.path_gradient
         self.size, self.history = len(weights), History()
         self.log_density: Callable[[Tensor], Tensor] = density
         cost = density.cost
@@ -46,8 +48,8 @@ class Ascent:
         own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * approximation.family.sizes[3] ** 1.5, 2e-7 * approximation.dim)
         cost = cost.plus(frame_cost(approximation.frame)).plus(own)
         self.particles = 8 if cost.point > 0.01 else 16 * min(4, max(1, round(cost.call / cost.point / 16)))
-        # Where one draw takes milliseconds, the last digit of accuracy would take many minutes.
-        self.tolerance = TOLERANCE * (2.5 if cost.point > 0.03 else 1)
+        # Weights need the exact density, and a model's own parameters need the ELBO.
+        self.tempering = Tempering(options.covering and not (density.leaves or density.noisy or self.minibatch))
         self.step_cost = cost.batch(self.particles)
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
@@ -85,9 +87,11 @@ class Ascent:
         approximation, weights = self.approximation, self.state[: self.size].requires_grad_()
         with torch.enable_grad():
             z, log_prob = approximation.draw(approximation.family(weights), noise, self.path_gradient)
-            elbo = (self.log_density(z) - log_prob).mean()
-            by_weight, *by_leaf = torch.autograd.grad(elbo, [weights, *self.density.leaves])
-        return elbo.item(), torch.cat([by_weight, self.params.gradient(by_leaf)]) if by_leaf else by_weight, z.detach()
+            log_weights = self.log_density(z) - log_prob
+            objective = self.tempering.shares(log_weights) @ log_weights
+            by_weight, *by_leaf = torch.autograd.grad(objective, [weights, *self.density.leaves])
+        gradient = torch.cat([by_weight, self.params.gradient(by_leaf)]) if by_leaf else by_weight
+        return log_weights.mean().item(), gradient, z.detach()
 
     def _anchor(self, state: Tensor) -> None:
         if self.minibatch:
@@ -98,7 +102,8 @@ class Ascent:
     def _is_stable(self) -> bool:
         before, after = self.windows.closed
         moved = movement(self.approximation.family, before[: self.size], after[: self.size])
-        return moved < self.tolerance and self.params.is_stable((after - before)[self.size :], self.history.elbo)
+        allowed = tolerance(self.step_cost * self.windows.steps)
+        return moved < allowed and self.params.is_stable((after - before)[self.size :], self.history.elbo)
 
     def _culprit(self, z: Tensor) -> str:
         found = (self.density.joint.culprit(point) for point in z)

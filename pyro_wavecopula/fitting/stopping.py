@@ -14,6 +14,11 @@ _FIRST_WINDOW = 25
 _SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
 
 
+def tolerance(seconds: float) -> float:
+    """It loosens once a fit has taken some nominal seconds, since the last digit would then take many more."""
+    return TOLERANCE * min(2.5, max(1.0, math.sqrt(seconds / 4)))
+
+
 def least_steps(family: Whitened) -> int:
     """A small hierarchy's scales have long tails, which take shape too slowly for two short windows to show it."""
     return 300 if family.bending and len(family.loc) <= 150 else 100

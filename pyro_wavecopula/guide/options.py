@@ -50,6 +50,11 @@ class Options:
     def warm(self) -> bool:
         return self.warm_start is not False and not self.initialised
 
+    @property
+    def covering(self) -> bool:
+        """Whether ``fit`` may weight its draws. That takes the path gradient, and the paper's families keep its ELBO."""
+        return self.path_gradient and self.base == "normal" and self.copula != "independent" and bool(self.conditional)
+
     def family(self) -> list[Any]:
         """The options that decide what the parameters mean."""
         return [self.copula, self.rank, self.base, self.wavelet, self.knots, self.conditional]
