@@ -25,6 +25,7 @@ class Gaussian(NamedTuple):
     factor: Simple
     elbo: float = -math.inf  # Up to a constant.
     settled: bool = False
+    stride: Tensor | float = math.inf  # How far one round may move each coordinate.
 
 
 def dense_start(
@@ -49,9 +50,8 @@ def dense_start(
         def at(fraction: float) -> Gaussian:
             precision = (1 - fraction + fraction * values.abs()).clamp(min=_FLATTEST)
             upper = torch.linalg.qr((axes / precision.sqrt()).T, mode="r")[1]
-            return Gaussian(
-                fit.loc + fraction * axes @ (slope / precision), Triangular(upper.T * upper.diagonal().sign())
-            )
+            factor = Triangular(upper.T * upper.diagonal().sign())
+            return _moved(fit, fraction * axes @ (slope / precision))._replace(factor=factor)
 
         return at
 
@@ -72,9 +72,8 @@ def diagonal_start(log_density: LogDensity, start: Gaussian, rounds: int = 40, p
 
         def at(fraction: float) -> Gaussian:
             precision = (1 - fraction + fraction * curvature).clamp(min=0.1)
-            return Gaussian(
-                fit.loc + fraction * scale**2 * gradients.mean(0) / precision, Diagonal(scale / precision.sqrt())
-            )
+            factor = Diagonal(scale / precision.sqrt())
+            return _moved(fit, fraction * scale**2 * gradients.mean(0) / precision)._replace(factor=factor)
 
         return at
 
@@ -150,7 +149,8 @@ def _ascend(
         # Newton's steps crawl down an exponential wall, such as a scale that starts far too small.
         gain = trial.elbo - fit.elbo
         while gain > 10 * len(fit.loc):
-            further, further_gradients = _score(log_density, trial._replace(loc=2 * trial.loc - fit.loc), noise)
+            further = _moved(fit, 2 * (trial.loc - fit.loc))._replace(factor=trial.factor)
+            further, further_gradients = _score(log_density, further, noise)
             if not further.elbo > trial.elbo:
                 break
             trial, trial_gradients = further, further_gradients
@@ -158,6 +158,11 @@ def _ascend(
         if gain < tolerance:
             return fit._replace(settled=True)
     return fit
+
+
+def _moved(fit: Gaussian, move: Tensor) -> Gaussian:
+    stride = torch.as_tensor(fit.stride).to(move)
+    return fit._replace(loc=fit.loc + move.clamp(-stride, stride), settled=False)
 
 
 def _relocate(log_density: LogDensity, fit: Gaussian) -> tuple[Gaussian, float]:

@@ -39,6 +39,6 @@ def milliseconds(columns, rows, particles):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print("| Latents | Rows | Particles | Ours | AutoMultivariateNormal | Ratio |\n" + "|---" * 6 + "|")
-    for size in [(10, 200, 1), (10, 200, 16), (50, 5000, 1), (50, 5000, 16), (300, 2000, 1)]:
+    for size in [(10, 200, 1), (10, 200, 16), (50, 5000, 1), (50, 5000, 16), (300, 2000, 1), (1000, 2000, 1)]:
         ours, theirs = milliseconds(*size)
         print(f"| {' | '.join(map(str, size))} | {ours:.1f} ms | {theirs:.1f} ms | {ours / theirs:.2f} |", flush=True)

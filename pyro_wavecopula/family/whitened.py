@@ -18,6 +18,7 @@ from .copulas import GaussianCopula
 from .factors import Bordered, Diagonal, Factor, LowRank, Simple, Triangular
 from .joint import WaveletCopula
 from .marginal import WaveletMarginal
+from .triangles import lower_product
 
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
@@ -91,7 +92,9 @@ class Whitened:
         if self.copula == "gaussian":
             mask, identity = self._triangle
             own = scale[:, None] * torch.addcmul(identity, mixing.view_as(mask), mask)
-            return Triangular(start.tril @ own if isinstance(start, Triangular) else start.marginal_sd()[:, None] * own)
+            if isinstance(start, Triangular):
+                return Triangular(lower_product(start.tril, own))
+            return Triangular(start.marginal_sd()[:, None] * own)
         assert isinstance(start, LowRank)
         left, right = mixing.view(2, *self.directions.shape) / math.sqrt(self._head)
         right = right + self.directions

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
-from ..guide import codec
+from ..guide import codec, store
 from ..guide.auto import AutoWaveletCopula
 from ..guide.watch import difference
 from ..report.diagnosis import Diagnosis
@@ -91,7 +91,7 @@ def read(
                         f"{mismatch}: the density of site '{name}' has changed. Load it with the model and arguments "
                         "that it was fitted with; predict() takes new data."
                     )
-    guide._install(approximation, guide.weights)
+    store.supersede(guide._pyro_name)  # Or the guide would take an entry in the user's store for newer.
     diagnosis = Diagnosis(**content["diagnosis"] | {"drifts": [Drift(*row) for row in content["diagnosis"]["drifts"]]})
     return subject, params, History(**content["history"]), diagnosis
 

@@ -10,6 +10,7 @@ import torch
 from tqdm.auto import tqdm
 
 from ..errors import ModelError, PosteriorWarning
+from ..guide import store
 from ..guide.approximation import Approximation
 from ..guide.auto import AutoWaveletCopula
 from ..guide.options import Options, require_count
@@ -58,8 +59,6 @@ def fit(
     if guide is not None and not isinstance(guide, AutoWaveletCopula):
         raise TypeError(f"guide must be an AutoWaveletCopula, but got {type(guide).__name__}.")
     guide = AutoWaveletCopula(model) if guide is None else guide
-    # Once glibc has freed a block this large, it reuses smaller ones, and stops paging them in afresh at every step.
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     shards, params, began = Shards(shard), OwnParams(), time.perf_counter()
     if shards.count > 1:
         seed = int(shards.first(torch.randint(2**31, ()) if seed is None else torch.tensor(seed)))
@@ -109,7 +108,7 @@ def fit(
         bar.set_description("Done" if history.ending == "converged" else "Stopped")
     result = Fit(subject, params, history, diagnosis)
     # SVI may have left these weights' predecessors in the user's store.
-    guide._install(guide._trained(), guide.weights)
+    store.supersede(guide._pyro_name)
     if not result.converged or (check and not diagnosis.ok):
         warnings.warn(str(result), PosteriorWarning, stacklevel=2)
     return result

@@ -13,9 +13,8 @@ from ..guide.options import Options
 from ..guide.warm import frame_cost
 from ..target.density import Cost, Density
 from .model_params import ModelParams
-from .noise import EvenNoise
 from .optimiser import Optimiser
-from .stopping import Windows, least_steps, movement, tolerance
+from .stopping import Windows, least_steps, movement, rise, tolerance
 from .tempering import Tempering
 
 _MAX_SKIPS_IN_A_ROW = 50
@@ -54,10 +53,9 @@ class Ascent:
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
         optimiser, history, in_a_row = Optimiser(self.approximation.family, self.state), self.history, 0
-        noise = EvenNoise(self.particles, self.approximation.origin)
         self._anchor(self.state)
         for _ in range(max_steps):
-            elbo, gradient, z = self._gradient(noise())
+            elbo, gradient, z = self._gradient()
             norm = gradient.norm().item()
             if not math.isfinite(elbo + norm):
                 history.skipped, in_a_row = history.skipped + 1, in_a_row + 1
@@ -83,8 +81,10 @@ class Ascent:
         self.params.assign(state[self.size :])
         return state[: self.size].to(self.approximation.dtype, copy=True)
 
-    def _gradient(self, noise: Tensor) -> tuple[float, Tensor, Tensor]:
+    def _gradient(self) -> tuple[float, Tensor, Tensor]:
         approximation, weights = self.approximation, self.state[: self.size].requires_grad_()
+        noise = approximation.noise(self.particles // 2)
+        noise = torch.cat([noise, -noise])
         with torch.enable_grad():
             z, log_prob = approximation.draw(approximation.family(weights), noise, self.path_gradient)
             log_weights = self.log_density(z) - log_prob
@@ -100,10 +100,14 @@ class Ascent:
                 self.log_density = self.density.anchored(self.approximation.to_model(centre[None])[0][0])
 
     def _is_stable(self) -> bool:
-        before, after = self.windows.closed
+        (before, after), elbo = self.windows.closed, self.history.elbo
         moved = movement(self.approximation.family, before[: self.size], after[: self.size])
-        allowed = tolerance(self.step_cost * self.windows.steps)
-        return moved < allowed and self.params.is_stable((after - before)[self.size :], self.history.elbo)
+        return (
+            moved < tolerance(self.step_cost * len(elbo))
+            # A fit that is far from the posterior can creep along too slowly for its marginals to show it.
+            and rise(elbo, errors=2) < 1 + self.approximation.dim / 1000
+            and self.params.is_stable((after - before)[self.size :], elbo)
+        )
 
     def _culprit(self, z: Tensor) -> str:
         found = (self.density.joint.culprit(point) for point in z)

@@ -1,13 +1,12 @@
 """The model's own parameters, as part of the optimiser's state."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..target.density import Density
-from .stopping import TOLERANCE
+from .stopping import TOLERANCE, rise
 
 #: Up to this many are each measured in their own standard error. More are taken for a network's weights.
 FEW = 64
@@ -37,8 +36,7 @@ class ModelParams:
         if len(change) <= FEW:
             return not len(change) or 0.4 * change.abs().max().item() < 2 * TOLERANCE
         # A network's weights wander without effect, so ask that the ELBO has stopped rising by a tenth of a nat.
-        before, after = torch.tensor(elbo[-2 * (len(elbo) // 4) :], dtype=torch.float64).chunk(2)
-        return bool(after.mean() - before.mean() < 0.1 + math.sqrt((before.var() + after.var()) / len(after)))
+        return rise(elbo, errors=1) < 0.1
 
     def _join(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([self.unit[:0], *(tensor.detach().reshape(-1).double() for tensor in tensors)])

@@ -1,6 +1,7 @@
 """When to stop: once the averaged weights of two successive windows give the same marginals."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ _SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
 
 def tolerance(seconds: float) -> float:
     """It loosens once a fit has taken some nominal seconds, since the last digit would then take many more."""
-    return TOLERANCE * min(2.5, max(1.0, math.sqrt(seconds / 4)))
+    return TOLERANCE * min(2.0, max(1.0, math.sqrt(seconds / 4)))
 
 
 def least_steps(family: Whitened) -> int:
@@ -57,5 +58,13 @@ def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
     """The largest distance between two weights' marginals, less the allowance that the largest of many needs."""
     first, second = family(before).marginals, family(after).marginals
     scores = before.new_tensor(_SCORES)[:, None]
-    distance = (second.cdf(first.from_normal(scores)) - normal_tail(-scores)).abs().max().item()
-    return distance / max(1.0, math.log(len(family.loc)) / 2.6)
+    distance = (second.cdf(first.from_normal(scores)) - normal_tail(-scores)).abs().amax(0)
+    # A hierarchy's few scales get no allowance for its many effects.
+    parts = distance[: family.bending], distance
+    return max(part.max().item() / max(1.0, math.log(len(part)) / 2.6) for part in parts if len(part))
+
+
+def rise(elbo: Sequence[float], errors: float) -> float:
+    """The ELBO's gain from the third quarter of a run to the fourth, less so many standard errors."""
+    before, after = torch.tensor(elbo[-2 * (len(elbo) // 4) :], dtype=torch.float64).chunk(2)
+    return (after.mean() - before.mean() - errors * ((before.var() + after.var()) / len(after)).sqrt()).item()

@@ -85,7 +85,8 @@ class _Recorder(TorchDispatchMode):
         for tensor in inputs:
             self._add(tensor)
         self.varying = set(self.memories)  # Memories whose contents depend on the inputs, or on chance.
-        self.own: set[int] = set()
+        self.own: set[int] = set()  # Memories made during the recording.
+        self.viewed: set[int] = set()  # Memories that several tensors share.
         self.fault, self.random = "", False
 
     @classmethod
@@ -115,6 +116,10 @@ class _Recorder(TorchDispatchMode):
         if not written <= self.own:
             self.fault = "it changes a tensor that outlives it"
 
+        # matmul and half-distributions write to their own temporaries. Recording a copy spares the slow rewriting.
+        if name == "squeeze_" or (name == "masked_fill_" and written <= self.own - self.viewed):
+            step.op = step.op.replace(name, name[:-1])
+        self.viewed.update(_memory(item) for item in results if item is not None and _memory(item) in read - written)
         step.results = [-1 if item is None else self._add(item) for item in results]
         fresh = [item for item in results if item is not None and _memory(item) not in read]
         self.own.update(map(_memory, fresh))

@@ -67,8 +67,8 @@ class AutoWaveletCopula(StatefulGuide):
         """Draw every latent site. Takes the model's arguments."""
         if self._approximation is not None and self._model is not None and is_training():
             self._observe(self._approximation, args, kwargs)
-        approximation = self._ready(args, kwargs, called=True)
-        latent = self.sample_latent(*args, **kwargs)
+        latent, approximation = self.sample_latent(*args, **kwargs), self._approximation
+        assert approximation is not None
         plates = self._plates(approximation, args, kwargs)
         result = {}
         for site, value, log_det in zip(

@@ -26,7 +26,7 @@ def search(
     for attempt in range(_RESTARTS):
         if attempt % 2 == 0:
             offset = 4 * torch.rand_like(origin) - 2
-        start = Gaussian(origin + (-1) ** attempt * offset, Diagonal(torch.full_like(origin, 0.1)))
+        start = Gaussian(origin + (-1) ** attempt * offset, Diagonal(torch.full_like(origin, 0.1)), stride=first.stride)
         fits.append(dense_start(log_density, start, rounds=25, leave=lambda fit: not _apart(fit, first, 1.0)))
     fits = [fit for fit in fits if fit is first or fit.settled]
     best = max(fits, key=lambda fit: fit.elbo + _MARGIN * (fit is first))

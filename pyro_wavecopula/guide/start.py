@@ -32,6 +32,8 @@ def missing_density(program: Program) -> str | None:
 
 def examine(joint: Joint, options: Options) -> Anatomy:
     """Check the model and its data, and record it at a starting point."""
+    # Once glibc has freed a block this large, it reuses smaller ones, and stops paging them in afresh at every step.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     program = joint.program
     if not program.dim:
         raise NoLatents("The model has no continuous latent sites. Use an empty guide instead, or check its obs=.")

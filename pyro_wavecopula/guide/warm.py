@@ -1,5 +1,7 @@
 """Runs the warm start on a model, with or without conditioning."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,8 @@ from ..family.factors import Diagonal
 from ..graphs.batched import Batched
 from ..graphs.tape import Tape
 from ..target.density import Cost, Density
+from ..target.program import Program
+from ..target.sites import is_unbounded
 from ..warm_start import Gaussian, LogDensity, dense_start, diagonal_start, evaluate, low_rank_start
 from . import modes
 from .options import Options
@@ -17,6 +21,8 @@ from .whiten import DEFAULT_RANK, MAX_DENSE
 
 #: The warm start is repeated from other points if a round takes under this many nominal seconds.
 _CHEAP_ROUND = 0.008
+#: How far one round may move a constrained site's unconstrained value.
+_STRIDE = 1.5
 
 
 def frame_cost(frame: Frame | None) -> Cost:
@@ -38,6 +44,7 @@ def start_conditioned(
     if density is None:
         return frame, start
 
+    start = start._replace(stride=_strides(density.joint.program)[expander.hierarchy.others])
     dense = len(theta) <= 16 or density.cost.plus(frame_cost(frame)).batch(2 * len(theta) + 32) < 0.15
     # At η = 0 alone, θ would gain by going wherever the expansion is too flat. Antithetic points share their η.
     noise = torch.randn(len(theta) // 2 + 9 if dense else 2, len(effects)).to(theta)
@@ -75,6 +82,7 @@ def _in_chunks(log_density: LogDensity, points: Tensor, chunk: int) -> Tensor:
 def start_plain(density: Density, start: Gaussian, options: Options, constrainer: Tape) -> tuple[Gaussian, str | None]:
     """The Gaussian, and a site in which it has a rival mode, if one was found."""
     program, origin, dim = density.joint.program, start.loc, len(start.loc)
+    start = start._replace(stride=_strides(program))
     affordable = dim <= 64 or (dim <= MAX_DENSE and density.cost.batch(2 * dim) < 5)
     with density.frozen():
         for log_density in [density.first_part] * (len(density.parts) > 1) + [density]:
@@ -90,6 +98,13 @@ def start_plain(density: Density, start: Gaussian, options: Options, constrainer
         return dict(zip((site.name for site in program.sites), Batched(constrainer)(z.to(program.dtype))))
 
     return modes.search(density, start, origin, values)
+
+
+def _strides(program: Program) -> Tensor:
+    """Newton's step overshoots in a log or a logit, and far out in those the density is too flat to lead back."""
+    supports = (program.prototype.sites[site.name]["fn"].support for site in program.sites)
+    strides = torch.tensor([math.inf if is_unbounded(support) else _STRIDE for support in supports])
+    return strides.repeat_interleave(torch.tensor([site.size for site in program.sites])).to(program.device)
 
 
 def _require_finite(start: Gaussian, density: Density, centre: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import torch
 from pyro.distributions import MaskedDistribution
 from pyro.infer.autoguide.initialization import InitMessenger
@@ -127,8 +128,9 @@ def _check_shapes(program: Program) -> None:
         if kind(msg) == "observed" and isinstance(msg["value"], Tensor):
             expected, actual = msg["fn"].shape(), msg["value"].shape
             try:
-                crossed = torch.broadcast_shapes(expected, actual).numel() > max(expected.numel(), actual.numel())
-            except RuntimeError:
+                # torch's own broadcast_shapes takes most of a second to import.
+                crossed = np.prod(np.broadcast_shapes(expected, actual)) > max(expected.numel(), actual.numel())
+            except ValueError:
                 crossed = True
             planned = {frame.dim for frame in msg["cond_indep_stack"]}
             if crossed and not (len(planned) > 1 and len(actual) <= len(expected)):

@@ -74,11 +74,6 @@ def columns(sites: Sequence[Site], names: Sequence[str]) -> Tensor:
     return torch.cat([torch.zeros(0, dtype=torch.long), *(positions[name] for name in names)])
 
 
-def scalar_names(sites: Sequence[Site]) -> list[str]:
-    """The site of each position in the flat vector."""
-    return [site.name for site in sites for _ in range(site.size)]
-
-
 def bijection(msg: Message) -> Transform:
     """The map onto the site's support in this run."""
     try:
@@ -93,11 +88,24 @@ def bijection(msg: Message) -> Transform:
         ) from None
 
 
+def is_unbounded(support: constraints.Constraint) -> bool:
+    return isinstance(_elementwise(support), type(constraints.real))
+
+
 def is_rising(support: constraints.Constraint) -> bool:
+    bounded = (
+        constraints.interval,
+        constraints.greater_than,
+        constraints.greater_than_eq,
+        constraints.half_open_interval,
+    )
+    return is_unbounded(support) or isinstance(_elementwise(support), bounded)
+
+
+def _elementwise(support: constraints.Constraint) -> constraints.Constraint:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    bounded_below = (constraints.greater_than, constraints.greater_than_eq, constraints.half_open_interval)
-    return isinstance(support, (type(constraints.real), constraints.interval, *bounded_below))
+    return support
 
 
 def core(fn: Distribution, through_masks: bool = True) -> Any:
