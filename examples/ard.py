@@ -4,12 +4,11 @@ Each coefficient has its own prior precision, alpha. The data push the precision
 predictors up, which shrinks their coefficients to zero.
 """
 
-import argparse
-
 import arviz as az
 import pyro
 import pyro.distributions as dist
 import torch
+from options import example_parser, positive
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from tqdm import trange
@@ -52,15 +51,13 @@ def confusion(selected, beta):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=200)
-    parser.add_argument("--predictors", type=int, default=40)
+    parser = example_parser(__doc__, steps=1000)
+    parser.add_argument("--rows", type=positive, default=200)
+    parser.add_argument("--predictors", type=positive, default=40)
     parser.add_argument("--sparsity", type=float, default=0.5, help="share of the coefficients that are zero")
-    parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args(argv)
-    if min(args.rows, args.predictors, args.steps) < 1 or not 0 <= args.sparsity <= 1:
-        parser.error("--rows, --predictors and --steps must be positive, and --sparsity between 0 and 1")
+    if not 0 <= args.sparsity <= 1:
+        parser.error("--sparsity must be between 0 and 1")
 
     pyro.set_rng_seed(args.seed)
     X, y, beta = simulate(args.rows, args.predictors, args.sparsity)

@@ -6,7 +6,6 @@ h is a rising Bernstein polynomial, so the data choose the shape of the counts' 
 The script runs on simulated counts unless given --data. It trains on the first 90% of the rows.
 """
 
-import argparse
 import itertools
 
 import arviz as az
@@ -15,6 +14,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from datafiles import DataError, read_thefts
+from options import example_parser
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from tqdm import trange
@@ -130,13 +130,8 @@ def split(rows):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", metavar="PATH", help=DATA_HELP)
-    parser.add_argument("--steps", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=0)
+    parser = example_parser(__doc__, steps=500, data_help=DATA_HELP)
     args = parser.parse_args(argv)
-    if args.steps < 1:
-        parser.error("--steps must be positive")
 
     pyro.set_rng_seed(args.seed)
     try:

@@ -3,13 +3,12 @@
 The model is from Gelman and Hill (2007). It runs on simulated polls unless given --data.
 """
 
-import argparse
-
 import arviz as az
 import pyro
 import pyro.distributions as dist
 import torch
 from datafiles import DataError, read_polls
+from options import example_parser
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from tqdm import trange
@@ -86,13 +85,8 @@ def load(path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", metavar="PATH", help=DATA_HELP)
-    parser.add_argument("--steps", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=0)
+    parser = example_parser(__doc__, steps=500, data_help=DATA_HELP)
     args = parser.parse_args(argv)
-    if args.steps < 1:
-        parser.error("--steps must be positive")
 
     pyro.set_rng_seed(args.seed)
     try:

@@ -35,3 +35,14 @@ def test_low_rank_start_finds_a_shared_factor():
     fit = low_rank_start(target.log_prob, origin(400), rank=4)
     assert torch.allclose(fit.factor.marginal_sd(), target.stddev, rtol=0.2)
     assert ((fit.loc - target.loc) / target.stddev).abs().max() < 0.2
+
+
+@pytest.mark.parametrize("method", [dense_start, diagonal_start])
+def test_a_stride_keeps_one_coordinates_gain_from_throwing_another_onto_a_flat_tail(method):
+    def log_density(x):
+        return -1e4 * (x[:, 0] - 50) ** 2 - 1e3 * (x[:, 1].sigmoid() - 0.5) ** 2
+
+    start = origin(2)._replace(loc=torch.tensor([0.0, -1.6]))
+    assert method(log_density, start, 1).loc[1] > 2
+    fit = method(log_density, start._replace(stride=torch.tensor([torch.inf, 1.5])), 3)
+    assert torch.allclose(fit.loc, torch.tensor([50.0, 0.0]), atol=0.1)

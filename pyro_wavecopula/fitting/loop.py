@@ -103,7 +103,7 @@ class Ascent:
         (before, after), elbo = self.windows.closed, self.history.elbo
         moved = movement(self.approximation.family, before[: self.size], after[: self.size])
         return (
-            moved < tolerance(self.step_cost * len(elbo))
+            moved < tolerance(len(elbo), self.step_cost)
             # A fit that is far from the posterior can creep along too slowly for its marginals to show it.
             and rise(elbo, errors=2) < 1 + self.approximation.dim / 1000
             and self.params.is_stable((after - before)[self.size :], elbo)

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
 from ..guide.options import require_count
-from ..report import draws, plots
+from ..report import draws, plots, prediction
 from ..report.arviz_api import from_groups, summarise
 from ..report.diagnosis import KHAT_LIMIT, Diagnosis, full_check
 from ..report.importance import weigh
@@ -119,7 +119,7 @@ class Fit:
             training ones.
         """
         with self._private(seed):
-            return draws.predict(self._subject, args, model_kwargs, num_samples, sites, redraw)
+            return prediction.predict(self._subject, args, model_kwargs, num_samples, sites, redraw)
 
     def summary(
         self, sites: Sequence[str] | None = None, *, num_samples: int = 4000, seed: int | None = None, **options: Any

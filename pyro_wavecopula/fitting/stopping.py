@@ -15,9 +15,9 @@ _FIRST_WINDOW = 25
 _SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
 
 
-def tolerance(seconds: float) -> float:
-    """It loosens once a fit has taken some nominal seconds, since the last digit would then take many more."""
-    return TOLERANCE * min(2.0, max(1.0, math.sqrt(seconds / 4)))
+def tolerance(steps: int, step_cost: float) -> float:
+    """It loosens once a fit has taken many steps or nominal seconds, since the last digit would take many more."""
+    return TOLERANCE * min(2.0, math.sqrt(max(1.0, steps / 500, steps * step_cost / 4)))
 
 
 def least_steps(family: Whitened) -> int:

@@ -26,7 +26,8 @@ class AutoWaveletCopula(StatefulGuide):
     whatever arguments it is called with.
 
     :param model: A Pyro model.
-    :param copula: ``"gaussian"``, ``"independent"`` or ``"lowrank"``. ``"auto"`` is Gaussian up to 1,000 coordinates.
+    :param copula: ``"gaussian"``, ``"independent"`` or ``"lowrank"``. ``"auto"`` is Gaussian up to about 1,000
+        coordinates, and low-rank beyond.
     :param rank: The rank of the low-rank copula, 10 by default.
     :param base: ``"normal"``, or ``"uniform"`` for the paper's bounded grid.
     :param wavelet: The name of an orthogonal wavelet in PyWavelets.

@@ -28,12 +28,10 @@ def search(
             offset = 4 * torch.rand_like(origin) - 2
         start = Gaussian(origin + (-1) ** attempt * offset, Diagonal(torch.full_like(origin, 0.1)), stride=first.stride)
         fits.append(dense_start(log_density, start, rounds=25, leave=lambda fit: not _apart(fit, first, 1.0)))
-    fits = [fit for fit in fits if fit is first or fit.settled]
-    best = max(fits, key=lambda fit: fit.elbo + _MARGIN * (fit is first))
-    for rival in fits:
-        if rival.elbo > best.elbo - _MARGIN and _apart(rival, best, _APART) and _apart(best, rival, _APART):
-            return best, _differing_site(best, rival, values)
-    return best, None
+    best = max((fit for fit in fits if fit is first or fit.settled), key=lambda f: f.elbo + _MARGIN * (f is first))
+    like = (fit for fit in fits if fit.elbo > best.elbo - _MARGIN)
+    rivals = (fit for fit in like if _apart(fit, best, _APART) and _apart(best, fit, _APART))
+    return best, next(filter(None, (_differing_site(best, rival, values) for rival in rivals)), None)
 
 
 def _apart(fit: Gaussian, other: Gaussian, sds: float) -> bool:

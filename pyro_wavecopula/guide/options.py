@@ -52,7 +52,7 @@ class Options:
 
     @property
     def covering(self) -> bool:
-        """Whether ``fit`` may weight its draws. That takes the path gradient, and the paper's families keep its ELBO."""
+        """Whether ``fit`` may weight its draws. That takes the path gradient; the paper's families keep its ELBO."""
         return self.path_gradient and self.base == "normal" and self.copula != "independent" and bool(self.conditional)
 
     def family(self) -> list[Any]:

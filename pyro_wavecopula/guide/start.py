@@ -75,7 +75,7 @@ def approximate(anatomy: Anatomy, options: Options, density: Density | None = No
 
     # A batch alone misplaces the posterior by about its own, wider, SD.
     reach = max([1.0] + [(plate.size / plate.batch) ** 0.5 for plate in program.opaque]) if warm else 1 / scale
-    family = whiten(start, len(origin), reach, warm, options)
+    family = whiten(start, len(origin), reach, warm, options, frame.layout.work if frame else 0)
     height = fingerprint(anatomy.joint, anatomy.origin)
     model = program.sites, program.names("observed"), constrainer, program.dtype, anatomy.joint.common_scale
     return Approximation(*model, family, frame, note, rival, options.family(), anatomy.origin, height)

@@ -17,15 +17,18 @@ MAX_DENSE_CONDITIONED = 128
 DEFAULT_RANK = 10
 
 
-def whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Options) -> Whitened:
-    """The family around a start that covers θ, the first of ``dim`` coordinates. The rest are η."""
+def whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Options, work: int = 0) -> Whitened:
+    """The family around a start that covers θ, the first of ``dim`` coordinates. The rest are η.
+
+    :param work: The arithmetic of one draw's conditioning. Beside a large factorisation, a dense copula costs little.
+    """
     factor, head = start.factor, len(start.loc)
     pace = torch.cat([2 * factor.conditional_sd() / factor.marginal_sd(), start.loc.new_full((dim - head,), 0.6)])
     if not warm and options.base == "normal":
         pace = pace / 4  # Or the shapes contort to do the location's and the scale's work.
     copula = options.copula
     if copula == "auto":
-        copula = "gaussian" if head <= MAX_DENSE and options.rank is None else "lowrank"
+        copula = "gaussian" if head <= max(MAX_DENSE, 1.25 * work ** (1 / 3)) and options.rank is None else "lowrank"
     if (
         copula == "independent"
         or options.copula == "gaussian"

@@ -21,6 +21,7 @@ from .subject import Subject
 #: An error is reported when its lower bound passes these: in SDs for a mean, and as a ratio for an SD.
 MEAN_LIMIT, WIDTH_LIMIT = 0.15, 1.15
 KHAT_LIMIT = 0.7
+_ENOUGH_CHAINS = 128
 #: k̂ grows with the dimension even where every marginal is right, so alone it condemns only a small model,
 #: and only if the heavy weights also cost most of the draws' worth.
 KHAT_MAX_DIM, KHAT_MIN_DRAWS, KHAT_ALARM, KHAT_EFFICIENCY = 10, 4000, 0.8, 0.1
@@ -34,7 +35,7 @@ class Diagnosis:
     :ivar elbo: The ELBO from the same draws.
     :ivar elbo_error: Its standard error.
     :ivar problems: Sentences on what is wrong, worst first. Empty if nothing was found.
-    :ivar skipped: Sentences on the checks that could not run.
+    :ivar skipped: Sentences on the checks that could not run, or were too short to rely on.
     """
 
     khat: float = math.nan
@@ -108,7 +109,10 @@ def full_check(subject: Subject, chains: int | None, gradients: int | None, draw
     else:
         planned = plan(subject, 5.0)
         diagnosis = diagnose(
-            subject, chains or max(128, planned[0]), gradients or max(40, planned[1]), draws or max(1000, planned[2])
+            subject,
+            chains or max(_ENOUGH_CHAINS, planned[0]),
+            gradients or max(40, planned[1]),
+            draws or max(1000, planned[2]),
         )
     if not diagnosis.ok:
         warnings.warn(" ".join(diagnosis.verdict()), PosteriorWarning, stacklevel=3)
@@ -145,6 +149,9 @@ def diagnose(subject: Subject, chains: int, gradients: int, draws: int, deadline
         found.skipped.append("k-hat could not run: the uniform base does not cover the posterior's tails.")
     else:
         found.khat = weights.khat
+
+    if 0 < found.chains < _ENOUGH_CHAINS and found.khat > KHAT_LIMIT:
+        found.skipped.append("With so few chains, and k-hat over 0.7, a sizeable error could pass unseen: run check().")
 
     found.problems = [sentence for _, sentence in sorted(_complaints(found.drifts), reverse=True)]
     if rival := subject.approximation.rival:

@@ -1,12 +1,8 @@
-"""Posterior and posterior predictive draws, by site."""
+"""Posterior draws by site, with what the model derives from them."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
-import torch
-from pyro import poutine
 from pyro.distributions.util import scale_and_mask
-from torch import Tensor
 
 from ..errors import ModelError
 from ..guide.approximation import gather
@@ -15,7 +11,6 @@ from ..guide.options import require_count
 from ..target.isolation import isolated
 from ..target.joint import site_log_prob
 from ..target.program import Program
-from ..target.sites import Message
 from .chains import refined
 from .replay import Values, over_draws, run_at, with_discrete
 from .subject import Subject
@@ -71,7 +66,7 @@ def with_log_likelihood(program: Program, chunks: Iterable[Values], names: Seque
 
     Enumerated sites that belong to the same rows are summed out. Any others are drawn.
     """
-    local = [name for name in program.enumerated if _is_row_level(program, name, names)]
+    local = [name for name in program.enumerated if is_row_level(program, name, names)]
     if len(names) > 1 or len(local) < len(program.enumerated):
         chunks, local = with_discrete(program, chunks) if program.enumerated else chunks, []
 
@@ -89,60 +84,6 @@ def with_log_likelihood(program: Program, chunks: Iterable[Values], names: Seque
     return over_draws(program, pointwise, chunks)
 
 
-def with_predictions(program: Program, chunks: Iterable[Values], names: Sequence[str]) -> Iterator[Values]:
-    """The draws, joined by the named sites under the key ``"predicted/<name>"``. Observed ones are drawn afresh."""
-    observed = program.names("observed")
-
-    def predict(values: Values) -> Values:
-        sites = run_at(program, values).sites
-        with isolated():
-            return {f"predicted/{n}": _replicate(sites[n]) if n in observed else sites[n]["value"] for n in names}
-
-    return over_draws(program, predict, chunks)
-
-
-def predict(
-    subject: Subject,
-    args: tuple,
-    kwargs: dict[str, Any] | None,
-    count: int,
-    sites: Sequence[str] | None,
-    redraw: Sequence[str] | None,
-) -> Values:
-    """Posterior predictive draws for new arguments. See ``Fit.predict``."""
-    old = subject.program
-    fitted = [site.name for site in old.sites] + old.enumerated
-    # Hiding all that was not fitted lets new discrete sites through.
-    new = Program(poutine.block(old.model, hide_fn=lambda msg: msg["name"] not in fitted), args, kwargs)
-    if redraw is None:
-        same = all(_same(a, b) for a, b in zip(args, old.args)) and all(
-            _same(v, old.kwargs.get(k)) for k, v in new.kwargs.items()
-        )
-        redraw = [] if same else [name for name in fitted if _is_row_level(old, name, old.names("observed"))]
-    kept = [name for name in fitted if name not in choose_sites(redraw, fitted, "redraw")]
-    shapes = [
-        {**{n: p.prototype.sites[n]["fn"].shape() for n in p.enumerated}, **{s.name: s.shape for s in p.sites}}
-        for p in (old, new)
-    ]
-    for name in kept:
-        if name in shapes[1] and shapes[0][name] != shapes[1][name]:
-            raise ModelError(
-                f"Site '{name}' was fitted with shape {tuple(shapes[0][name])}, but has shape {tuple(shapes[1][name])} "
-                f"for these arguments. Keep its size, or pass redraw=['{name}'] to draw it anew from its prior."
-            )
-    known = [name for name in new.prototype.sites if name not in new.names("factor")]
-    wanted = [name for name in known if name not in kept] if sites is None else choose_sites(sites, known)
-    if not wanted:
-        raise ModelError("The model has nothing to predict: a pyro.factor cannot be drawn. Use pyro.sample with obs=.")
-
-    chunks = latent_chunks(subject, count)
-    chunks = with_discrete(old, chunks) if set(kept) & set(old.enumerated) else chunks
-    # vmap needs one input even when every site is redrawn.
-    chunks = ({f"unused/{k}" if k not in kept else k: v for k, v in chunk.items()} for chunk in chunks)
-    chunks = with_predictions(new, chunks, wanted)
-    return gather(({name: chunk[f"predicted/{name}"] for name in wanted} for chunk in chunks), count)
-
-
 def require_all_latents(subject: Subject) -> None:
     for name in set(subject.program.hidden) - set(subject.approximation.observed):
         raise ModelError(f"Site '{name}' is hidden from this guide, so the model cannot be run. Use Predictive.")
@@ -152,24 +93,10 @@ def _prototype_values(program: Program) -> Values:
     return {site.name: program.prototype.sites[site.name]["value"] for site in program.sites}
 
 
-def _replicate(msg: Message) -> Tensor:
-    fn = msg["fn"]
-    batch = torch.broadcast_shapes(fn.batch_shape, msg["value"].shape[: msg["value"].dim() - fn.event_dim])
-    return (fn if batch == fn.batch_shape else fn.expand(batch)).sample()
-
-
-def _is_row_level(program: Program, name: str, observed: Sequence[str]) -> bool:
+def is_row_level(program: Program, name: str, observed: Sequence[str]) -> bool:
     """Whether a site has one value for each row of the data, by sharing an observed site's plates."""
 
     def plates(site: str) -> set[str]:
         return {frame.name for frame in program.prototype.sites[site]["cond_indep_stack"] if frame.vectorized}
 
     return bool(plates(name)) and any(plates(name) == plates(other) for other in observed)
-
-
-def _same(new: Any, old: Any) -> bool:
-    if new is None or new is old:
-        return True
-    if isinstance(new, Tensor) and isinstance(old, Tensor):
-        return new.shape == old.shape and bool((new == old).all())
-    return isinstance(new, int | float | str) and new == old

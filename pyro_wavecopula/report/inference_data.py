@@ -11,7 +11,7 @@ from ..guide.approximation import gather
 from ..guide.auto import AutoWaveletCopula, choose_sites
 from ..target.isolation import seeded
 from ..target.sites import Message
-from . import draws
+from . import draws, prediction
 from .arviz_api import from_groups
 from .replay import run_at, with_discrete
 from .subject import Subject
@@ -82,7 +82,7 @@ def convert(
     chunks = with_discrete(program, chunks) if predicted and program.enumerated else chunks
     chunks = draws.with_derived(subject, chunks, posterior)
     chunks = draws.with_log_likelihood(program, chunks, scored) if scored else chunks
-    chunks = draws.with_predictions(program, chunks, predicted) if predicted else chunks
+    chunks = prediction.with_predictions(program, chunks, predicted) if predicted else chunks
     values = {name: _array(value)[None] for name, value in gather(chunks, count).items()}
     groups = {
         "posterior": {name: values[name] for name in posterior},

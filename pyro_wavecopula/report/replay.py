@@ -8,8 +8,9 @@ from pyro.infer import infer_discrete
 from torch import Tensor
 
 from ..errors import ModelError
+from ..target.handlers import Run
 from ..target.isolation import isolated, plate_rows
-from ..target.program import Program, Run
+from ..target.program import Program
 from ..target.sites import Message
 from ..target.vectorise import quiet_vmap
 

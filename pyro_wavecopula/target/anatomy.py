@@ -11,8 +11,8 @@ from torch import Tensor
 from ..errors import ModelError
 from ..graphs.record import record, record_pure
 from ..graphs.tape import Tape
+from .isolation import Rows
 from .joint import Joint
-from .program import Rows
 from .sites import Message, core, kind, split, tensors_of
 
 

@@ -13,8 +13,8 @@ from ..graphs.record import record_pure
 from ..graphs.tape import Tape
 from .anatomy import Anatomy
 from .gradients import Gradients, agree
-from .isolation import seeded
-from .program import PART_ROWS, Rows
+from .isolation import Rows, seeded
+from .program import PART_ROWS
 from .sites import columns
 from .vectorise import quiet_vmap
 

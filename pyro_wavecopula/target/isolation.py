@@ -11,6 +11,9 @@ from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch.distributions import Distribution
 
+#: The indices to give each subsampled plate, by its name.
+Rows = dict[str, Tensor]
+
 
 @contextmanager
 def isolated(validate: bool = False) -> Iterator[None]:
@@ -39,7 +42,7 @@ def isolated(validate: bool = False) -> Iterator[None]:
 
 
 @contextmanager
-def plate_rows(rows: dict[str, Tensor]) -> Iterator[None]:
+def plate_rows(rows: Rows) -> Iterator[None]:
     """Give the named plates these indices.
 
     A handler can choose a plate's indices but not how many there are, so this stands in for the method that draws them.

@@ -10,8 +10,9 @@ from pyro.poutine import Trace
 from torch import Tensor
 
 from ..errors import ModelError
-from .isolation import isolated
-from .program import Program, Rows, Run
+from .handlers import Run
+from .isolation import Rows, isolated
+from .program import Program
 from .shards import Shards
 from .sites import Message, split
 

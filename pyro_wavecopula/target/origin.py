@@ -9,8 +9,9 @@ from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
 
 from ..errors import ModelError
+from .handlers import Run
 from .joint import Joint
-from .program import Program, Run
+from .program import Program
 from .sites import Message, bijection, kind, split
 
 _RANDOM_TRIES = 30

@@ -3,53 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import torch
-from pyro.poutine import runtime
-from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.enum_messenger import EnumMessenger
-from pyro.poutine.messenger import Messenger, _bound_partial
-from pyro.poutine.util import site_is_subsample
+from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..errors import ModelError
-from .isolation import isolated, plate_rows
+from .handlers import Run, peel_blocks
+from .isolation import Rows, isolated, plate_rows
 from .sites import Message, Plate, Site, bijection, is_discrete, is_rising, kind, tensors_of
 
 #: Subsampled data with more rows than this are visited in parts of this size.
 PART_ROWS = 16_384
-
-Rows = dict[str, Tensor]
-
-
-class Run(Messenger):
-    """Fills each free site by ``fill``, and keeps the messages. A fill of ``None`` leaves the site to Pyro."""
-
-    def __init__(self, fill: Callable[[Message, "Run"], Tensor | None]) -> None:
-        super().__init__()
-        self.fill = fill
-        self.sites: dict[str, Message] = {}
-        self.subsamples: dict[str, Message] = {}
-        self.params: dict[str, Tensor] = {}
-        self.blocked = False
-
-    def _pyro_sample(self, msg: Message) -> None:
-        self.blocked |= any(isinstance(handler, BlockMessenger) for handler in runtime._PYRO_STACK)
-        if msg["value"] is None and not site_is_subsample(msg):
-            msg["value"] = self.fill(msg, self)
-
-    def _pyro_post_sample(self, msg: Message) -> None:
-        if site_is_subsample(msg):
-            self.subsamples[msg["name"]] = msg
-        elif self.sites.setdefault(msg["name"], msg) is not msg:
-            raise ModelError(f"The model has two sample sites named '{msg['name']}'. Give each its own name.")
-
-    def _pyro_post_param(self, msg: Message) -> None:
-        value = msg["value"]
-        leaf = value.unconstrained() if hasattr(value, "unconstrained") else value
-        self.params[msg["name"]] = getattr(value, "_pyro_unconstrained_param", leaf)
 
 
 class Program:
@@ -74,7 +41,7 @@ class Program:
     ) -> None:
         if not callable(model):
             raise TypeError(f"model must be a callable Pyro model, but got {type(model).__name__}.")
-        self.model, self.hide_fns = _peel_blocks(model)
+        self.model, self.hide_fns = peel_blocks(model)
         self.hide_fns.append(lambda msg: msg["name"] in data)
         self.args, self.kwargs = tuple(args), dict(kwargs or {})
         given = [a for a in (*self.args, *self.kwargs.values()) if isinstance(a, Tensor) and a.is_floating_point()]
@@ -241,14 +208,3 @@ def _fills(msg: Message, plate: str) -> bool:
         return True
     position = frames[0].dim - msg["fn"].event_dim
     return msg["value"].dim() < -position or msg["value"].shape[position] == frames[0].size
-
-
-def _peel_blocks(model: Callable) -> tuple[Callable, list[Callable]]:
-    """The model inside any outer ``poutine.block``, and the blocks' tests of which sites they hide."""
-    hide_fns = []
-    while isinstance(model, _bound_partial) and isinstance(inner := model.func, partial):
-        if len(inner.args) != 2 or not isinstance(inner.args[0], BlockMessenger):
-            break
-        hide_fns.append(inner.args[0].hide_fn)
-        model = inner.args[1]
-    return model, hide_fns

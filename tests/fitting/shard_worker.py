@@ -1,4 +1,4 @@
-"""One rank of the sharded test: ``shard_worker.py RANK FOLDER``."""
+"""One rank of the sharded tests: ``shard_worker.py FOLDER [--die]``, with torchrun's environment."""
 
 import os
 import sys
@@ -27,15 +27,16 @@ def data():
 
 
 if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), sys.argv[2]
-    torch.distributed.init_process_group("gloo", f"file://{folder}/meet", timedelta(seconds=100), 2, rank)
+    rank, folder, dies = int(os.environ["RANK"]), sys.argv[1], "--die" in sys.argv
+    meeting = f"file://{folder}/meet" if dies else "env://"
+    torch.distributed.init_process_group("gloo", meeting, timedelta(seconds=100), 2, rank)
     shard = [x[:7] if rank == 0 else x[7:] for x in data()]
-    result = fit(model, *shard, shard="rows", progress=False, seed=rank)
-    torch.save([result.sample(10_000, seed=0), str(result)], f"{folder}/{rank}.pt")
 
     def dying(*args):
         if rank == 1 and torch.is_grad_enabled():
             os._exit(3)
         model(*args)
 
-    fit(dying, *shard, shard="rows", progress=False)
+    result = fit(dying if dies else model, *shard, shard="rows", progress=False, seed=rank)
+    torch.save([result.sample(10_000, seed=0), str(result)], f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()

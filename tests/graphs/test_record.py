@@ -29,6 +29,21 @@ def test_replays_equal_the_function_on_new_inputs(fn):
         assert all(map(torch.allclose, recording.tape(x), fn(x.clone())))
 
 
+def masked(x, through_view):
+    out = x @ DATA.diag()
+    view = out[:2] if through_view else out
+    out.masked_fill_(x < 0, 7.0)
+    return [view + 1]
+
+
+@pytest.mark.parametrize("through_view", [False, True])
+def test_a_write_is_recorded_as_a_copy_only_where_no_view_would_see_it(through_view):
+    recording = record(lambda x: masked(x, through_view), torch.randn(4))
+    assert recording.mutates == through_view
+    for x in torch.randn(5, 4):
+        assert torch.allclose(recording.tape(x)[0], masked(x, through_view)[0])
+
+
 def test_constant_work_is_folded_away():
     tape = record(lambda x: [x * DATA.log().exp().cumsum(0), x.sin()][:1], torch.randn(4)).tape
     assert [step.name for step in tape.steps] == ["mul"]

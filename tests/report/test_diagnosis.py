@@ -19,9 +19,9 @@ from support import (
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
 
 
-def ring():
+def ring(width=0.1):
     x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), (2,)))
-    pyro.factor("ring", dist.Normal(3.0, 0.1).log_prob(x.norm()))
+    pyro.factor("ring", dist.Normal(3.0, width).log_prob(x.norm()))
 
 
 def banana():
@@ -34,6 +34,13 @@ def banana():
 def test_a_target_out_of_reach_draws_the_warning(model, seed):
     with pytest.warns(PosteriorWarning, match="Do not trust this posterior"):
         assert not quick_fit(model, check=True, seed=seed, max_steps=400).diagnosis.ok
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ring_too_thin_for_the_chains_is_found_by_the_restarts(seed):
+    with pytest.warns(PosteriorWarning, match="`x` has another mode"):
+        quick_fit(ring, 0.05, check=True, seed=seed, max_steps=20)
 
 
 def test_an_unconditioned_funnel_is_named_and_refining_helps():
@@ -65,6 +72,16 @@ def test_bounds_are_below_a_planted_error_and_near_it(shift, ratio):
             found = check(guide, chains=256, gradients=60, num_samples=500)
     for bound, truth in zip(found.table.loc["x"], [shift, max(1, 1 / ratio), max(1, ratio)]):
         assert 0.75 * truth <= bound <= truth + 0.02
+
+
+def test_a_short_check_with_heavy_weights_admits_how_little_it_sees():
+    def model():
+        pyro.sample("x", dist.Normal(torch.zeros(400), 1.0).to_event(1))
+
+    guide = AutoWaveletCopula(model, copula="independent", init_scale=0.9)
+    guide()
+    assert "could pass unseen" in str(check(guide, chains=16, gradients=10, num_samples=1000, seed=0))
+    assert "could pass unseen" not in str(check(guide, chains=128, gradients=10, num_samples=1000, seed=0))
 
 
 def test_a_check_that_cannot_run_says_so():
