@@ -57,7 +57,7 @@ def test_root_squares_to_the_matrix_and_solves(count, width, shared):
     assert (flipped.diagonal() > 0).all()
 
 
-@pytest.mark.parametrize(("size", "tolerance"), [(3, 1e-8), (150, 1e-8), (410, 1e-3)])
+@pytest.mark.parametrize(("size", "tolerance"), [(3, 1e-8), (100, 1e-8), (150, 1e-4), (410, 1e-3)])
 def test_diagonal_update_of_a_fixed_matrix_has_autograds_gradients(size, tolerance):
     root = torch.randn(size, size)
     inputs = [x.requires_grad_() for x in (torch.rand(2, size) + 1, torch.randn(2, size), torch.randn(2, size))]

@@ -78,7 +78,7 @@ def test_a_short_check_with_heavy_weights_admits_how_little_it_sees():
     def model():
         pyro.sample("x", dist.Normal(torch.zeros(400), 1.0).to_event(1))
 
-    guide = AutoWaveletCopula(model, copula="independent", init_scale=0.9)
+    guide = AutoWaveletCopula(model, copula="independent", init_scale=0.85)
     guide()
     assert "could pass unseen" in str(check(guide, chains=16, gradients=10, num_samples=1000, seed=0))
     assert "could pass unseen" not in str(check(guide, chains=128, gradients=10, num_samples=1000, seed=0))
