@@ -42,7 +42,7 @@ class Ascent:
         if self.minibatch:
             cost = density.minibatch_cost
         self.state = torch.cat([weights.detach().double(), self.params.flat()])
-        self.windows = Windows(self.state, least_steps(approximation.family))
+        self.windows = Windows(self.state, least_steps(approximation))
         # The family's own part of a step.
         own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * approximation.family.sizes[3] ** 1.5, 2e-7 * approximation.dim)
         cost = cost.plus(frame_cost(approximation.frame)).plus(own)

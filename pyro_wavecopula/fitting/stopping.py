@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..family.base import normal_tail
 from ..family.whitened import Whitened
+from ..guide.approximation import Approximation
 
 #: The Kolmogorov-Smirnov distance allowed between two windows. Their mean is then within about half of it.
 TOLERANCE = 0.01
@@ -20,9 +21,10 @@ def tolerance(steps: int, step_cost: float) -> float:
     return TOLERANCE * min(2.0, math.sqrt(max(1.0, steps / 500, steps * step_cost / 4)))
 
 
-def least_steps(family: Whitened) -> int:
-    """A small hierarchy's scales have long tails, which take shape too slowly for two short windows to show it."""
-    return 300 if family.bending and len(family.loc) <= 150 else 100
+def least_steps(approximation: Approximation) -> int:
+    """A scale with few effects has long tails, which take shape too slowly for two short windows to show it."""
+    frame = approximation.frame
+    return 300 if frame and (approximation.dim <= 150 or len(frame.theta) > 64) else 100
 
 
 class Windows:
@@ -59,9 +61,9 @@ def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
     first, second = family(before).marginals, family(after).marginals
     scores = before.new_tensor(_SCORES)[:, None]
     distance = (second.cdf(first.from_normal(scores)) - normal_tail(-scores)).abs().amax(0)
-    # A hierarchy's few scales get no allowance for its many effects.
-    parts = distance[: family.bending], distance
-    return max(part.max().item() / max(1.0, math.log(len(part)) / 2.6) for part in parts if len(part))
+    allowance = torch.full_like(distance, max(1.0, math.log(len(distance)) / 2.6))
+    allowance[: family.bending].clamp_(max=1.8)  # A large hierarchy's few scales must not hide among its effects.
+    return (distance / allowance).max().item()
 
 
 def rise(elbo: Sequence[float], errors: float) -> float:
