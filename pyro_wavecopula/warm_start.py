@@ -17,6 +17,7 @@ from .family.factors import Diagonal, LowRank, Simple, Triangular
 LogDensity = Callable[[Tensor], Tensor]
 
 _TOLERANCE = 0.02  # A gain in the ELBO, in nats, that is not worth another round.
+_FAR_BETTER = 10.0  # In nats for each coordinate.
 _FLATTEST = 0.01  # One round widens a direction at most tenfold.
 
 
@@ -26,6 +27,21 @@ class Gaussian(NamedTuple):
     elbo: float = -math.inf  # Up to a constant.
     settled: bool = False
     stride: Tensor | float = math.inf  # How far one round may move each coordinate.
+
+
+def narrowed(log_density: LogDensity, start: Gaussian) -> Gaussian:
+    """The start, or one narrower by powers of 100 if that is far better.
+
+    Unscaled data can put nearly all of a start where probabilities are clamped, and gradients there lead nowhere.
+    """
+    scale, shrinks = start.factor.marginal_sd(), start.loc.new_tensor([1, 1e-2, 1e-4, 1e-6, 1e-8])
+    signs = 1 - 2 * (torch.arange(len(scale), device=scale.device) // scale.new_tensor([[1], [len(scale)]]) % 2)
+    offsets = shrinks[:, None, None] * torch.cat([signs, -signs]) * scale
+    with torch.no_grad():
+        heights = log_density(start.loc + offsets.flatten(0, 1)).view(len(shrinks), -1).mean(1)
+    elbo = (heights / len(scale) + shrinks.log()).nan_to_num(-math.inf)
+    best = int(elbo.argmax())
+    return start._replace(factor=Diagonal(scale * shrinks[best])) if elbo[best] > elbo[0] + _FAR_BETTER else start
 
 
 def dense_start(

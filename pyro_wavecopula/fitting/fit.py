@@ -14,7 +14,7 @@ from ..guide import store
 from ..guide.approximation import Approximation
 from ..guide.auto import AutoWaveletCopula
 from ..guide.options import Options, require_count
-from ..guide.start import approximate, examine
+from ..guide.start import approximate, examine, is_other_data
 from ..guide.watch import difference
 from ..report.diagnosis import Diagnosis, quick_check
 from ..report.subject import Subject
@@ -48,7 +48,8 @@ def fit(
 
     :param args: The model's arguments, with all of the data.
     :param model_kwargs: The model's keyword arguments.
-    :param guide: A guide of this model to train, for other options than the defaults. A trained one goes on training.
+    :param guide: A guide of this model to train, for other options than the defaults. A trained one goes on training,
+        in place.
     :param seed: Makes the fit repeatable, and leaves the global random state as it was.
     :param progress: Whether to show a progress bar.
     :param check: Whether to check the result, for at most a quarter of the fit's time or half a second.
@@ -86,7 +87,7 @@ def fit(
             if guide._approximation is None:
                 approximation = _start(anatomy, density, guide._options)
                 guide._install(approximation, approximation.initial_weights())
-            bar.set_description("Fitting")
+            bar.set_description_str("Fitting")
             ascent = Ascent(guide._trained(), guide.weights, density, guide._options)
             ascent.run(max_steps, report)
         except KeyboardInterrupt:
@@ -99,13 +100,13 @@ def fit(
         subject = Subject(guide, joint, density)
 
         if check and ascent is not None and history.ending != "interrupted":
-            bar.set_description("Checking")
+            bar.set_description_str("Checking")
             nominal = 0.2 * ascent.step_cost * len(history.elbo)
             try:
                 diagnosis = quick_check(subject, max(0.3, nominal), max(0.5, (time.perf_counter() - began) / 4))
             except KeyboardInterrupt:
                 diagnosis.skipped.insert(0, "The checks were interrupted.")
-        bar.set_description("Done" if history.ending == "converged" else "Stopped")
+        bar.set_description_str("Done" if history.ending == "converged" else "Stopped")
     result = Fit(subject, params, history, diagnosis)
     # SVI may have left these weights' predecessors in the user's store.
     store.supersede(guide._pyro_name)
@@ -123,6 +124,13 @@ def _examine(joint: Joint, guide: AutoWaveletCopula) -> Anatomy:
         )
     if guide._approximation is not None and (change := difference(guide._approximation.sites, program.sites)):
         raise ModelError(f"guide was trained on a different model: {change}. Pass a new guide.")
+    if guide._approximation is not None and is_other_data(joint, guide._approximation):
+        warnings.warn(
+            "guide was fitted to other data, or under other priors. It is retrained in place, so any earlier Fit that "
+            "holds it now gives this posterior's draws. Pass a new guide to keep the two apart.",
+            PosteriorWarning,
+            stacklevel=3,
+        )
     anatomy = examine(joint, guide._options)
     if not anatomy.density:
         raise ModelError(

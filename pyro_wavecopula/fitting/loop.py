@@ -60,7 +60,10 @@ class Ascent:
             if not math.isfinite(elbo + norm):
                 history.skipped, in_a_row = history.skipped + 1, in_a_row + 1
                 if in_a_row >= _MAX_SKIPS_IN_A_ROW:
-                    raise ModelError(f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running.")
+                    raise ModelError(
+                        f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running. Give each latent "
+                        "a prior whose support is only where the model is defined and the data are possible."
+                    )
                 continue
             in_a_row = 0
             optimiser.step(gradient, norm)

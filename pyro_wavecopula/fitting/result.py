@@ -47,10 +47,11 @@ class Fit:
 
     def __init__(self, subject: Subject, params: OwnParams, history: History, diagnosis: Diagnosis) -> None:
         self._subject, self._params, self._history, self._diagnosis = subject, params, history, diagnosis
+        self._checked = subject.weights.clone()  # The weights that the diagnosis is of.
 
     @property
     def guide(self) -> AutoWaveletCopula:
-        """The trained guide. ``SVI`` can go on training it, and this fit's draws then follow it."""
+        """The trained guide. If it is trained further, this fit's draws follow it, and its verdict lapses."""
         return self._subject.guide
 
     @property
@@ -71,12 +72,14 @@ class Fit:
     @property
     def diagnosis(self) -> Diagnosis:
         """The latest check: the quick one of :func:`fit`, or that of :meth:`check`."""
+        if not torch.equal(self._checked, self._subject.weights):
+            return Diagnosis(skipped=["The guide has changed since this fit was checked."])
         return self._diagnosis
 
     @property
     def khat(self) -> float:
         """The Pareto k̂ of the importance weights in the latest check, or NaN if it did not run."""
-        return self._diagnosis.khat
+        return self.diagnosis.khat
 
     @property
     def params(self) -> dict[str, Tensor]:
@@ -156,6 +159,7 @@ class Fit:
         """As :func:`check`, which is more thorough than the check in :func:`fit`, and replaces its verdict."""
         with self._private(seed):
             self._diagnosis = full_check(self._subject, chains, gradients, num_samples)
+        self._checked = self._subject.weights.clone()
         return self._diagnosis
 
     def log_evidence(self, num_samples: int = 10_000, *, seed: int | None = None) -> float:
@@ -192,16 +196,18 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one file, atomically. The model and its observations are not in it."""
         with self._private(0):
-            file.write(path, self._subject, self._params, self._history, self._diagnosis)
+            file.write(path, self._subject, self._params, self._history, self.diagnosis)
 
     def __repr__(self) -> str:
-        history, diagnosis = self._history, self._diagnosis
+        history, diagnosis = self._history, self.diagnosis
         first = _ENDINGS[history.ending].format(steps=len(history.elbo))
         first += f", with {history.skipped} more skipped as not finite." if history.skipped else "."
         elbo, error, recent = diagnosis.elbo, diagnosis.elbo_error, history.elbo[-max(2, len(history.elbo) // 4) :]
         if math.isnan(elbo) and len(recent) > 1:
             elbo, error = statistics.fmean(recent), statistics.stdev(recent) / math.sqrt(len(recent))
         lines = [first + (f" ELBO {elbo:.2f} +/- {error:.2g}." if not math.isnan(elbo) else "")]
+        if not any(map(self._subject.program.names, ["observed", "factor"])):
+            lines.append("No site is observed, so this is the prior. Were the data passed?")
         return "\n".join(
             [*lines, self._subject.approximation.note, " ".join(diagnosis.verdict()), f"Next: {self._advice()}"]
         )
@@ -211,10 +217,10 @@ class Fit:
             return "give each site a prior whose support is where the model is defined."
         if not self.converged:
             return "go on with fit(..., guide=result.guide). If it never settles, the posterior may be improper."
-        if self._diagnosis.problems:
+        if self.diagnosis.problems:
             return "see check(), and use sample(refine=True) or NUTS for these sites."
         return (
-            "summary() or to_arviz(); check() looks harder." if self._diagnosis.ok else "check(), or compare with NUTS."
+            "summary() or to_arviz(); check() looks harder." if self.diagnosis.ok else "check(), or compare with NUTS."
         )
 
     @contextmanager

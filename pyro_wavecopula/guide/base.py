@@ -25,7 +25,7 @@ from . import codec, store
 from .approximation import Approximation
 from .options import Options
 from .pool import Pool
-from .start import approximate, examine, fingerprint
+from .start import approximate, examine, is_other_data
 from .watch import Watch, difference
 
 
@@ -113,10 +113,8 @@ class StatefulGuide(AutoContinuous):
             return False
         if store.has_live_owner(stored):
             _warn(f"{entries} belong to another live guide, and the two now share their parameters. {advice}")
-        elif joint is not None and found.height is not None:
-            height = fingerprint(joint, found.origin)
-            if height is not None and not abs(height - found.height) <= 1e-4 * (1 + abs(found.height)):
-                _warn(f"{entries} were fitted to other data, and this guide continues from them. {advice}")
+        elif joint is not None and is_other_data(joint, found):
+            _warn(f"{entries} were fitted to other data, and this guide continues from them. {advice}")
         self._adopt(stored, found)
         return True
 

@@ -91,6 +91,13 @@ def fingerprint(joint: Joint, point: Tensor) -> float | None:
     return heights.pop() if len(heights) == 1 and not program.params else None
 
 
+def is_other_data(joint: Joint, known: Approximation) -> bool:
+    """Whether the density is clearly not the one that ``known`` was made for."""
+    if known.height is None or (height := fingerprint(joint, known.origin)) is None:
+        return False
+    return not abs(height - known.height) <= 1e-4 * (1 + abs(known.height))
+
+
 def _expander(anatomy: Anatomy, options: Options) -> Expander:
     program = anatomy.joint.program
     if options.conditional is False:

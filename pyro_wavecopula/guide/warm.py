@@ -14,7 +14,7 @@ from ..graphs.tape import Tape
 from ..target.density import Cost, Density
 from ..target.program import Program
 from ..target.sites import is_unbounded
-from ..warm_start import Gaussian, LogDensity, dense_start, diagonal_start, evaluate, low_rank_start
+from ..warm_start import Gaussian, LogDensity, dense_start, diagonal_start, evaluate, low_rank_start, narrowed
 from . import modes
 from .options import Options
 from .whiten import DEFAULT_RANK, MAX_DENSE
@@ -85,6 +85,7 @@ def start_plain(density: Density, start: Gaussian, options: Options, constrainer
     start = start._replace(stride=_strides(program))
     affordable = dim <= 64 or (dim <= MAX_DENSE and density.cost.batch(2 * dim) < 5)
     with density.frozen():
+        start = narrowed(density.first_part, start)
         for log_density in [density.first_part] * (len(density.parts) > 1) + [density]:
             if affordable:
                 start = dense_start(log_density, start)

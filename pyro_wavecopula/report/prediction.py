@@ -51,12 +51,18 @@ def predict(
 
 def with_predictions(program: Program, chunks: Iterable[Values], names: Sequence[str]) -> Iterator[Values]:
     """The draws, joined by the named sites under the key ``"predicted/<name>"``. Observed ones are drawn afresh."""
-    observed = program.names("observed")
+    observed, derived = program.names("observed"), program.names("deterministic")
+    # Under obs_mask, a site only copies the data that it was given, and "<name>_observed" has their distribution.
+    masked = [
+        name for name in derived if f"{name}_observed" in observed and f"{name}_unobserved" in program.prototype.sites
+    ]
+    sources = {name: f"{name}_observed" if name in masked else name for name in names}
 
     def predict(values: Values) -> Values:
         sites = run_at(program, values).sites
         with isolated():
-            return {f"predicted/{n}": _replicate(sites[n]) if n in observed else sites[n]["value"] for n in names}
+            drawn = {name: _replicate(sites[name]) for name in observed if name in sources.values()}
+        return {f"predicted/{name}": drawn.get(source, sites[source]["value"]) for name, source in sources.items()}
 
     return over_draws(program, predict, chunks)
 

@@ -72,16 +72,23 @@ class Joint:
                     if not term.isfinite():
                         return f"the log density of site '{name}' is {term.item()}"
                 if not _has_finite_gradient(sum(terms.values()), flat):  # type: ignore[arg-type]
-                    failing = [name for name, term in terms.items() if not _has_finite_gradient(term, flat)]
-                    return f"the gradient of site '{(failing or list(terms))[0]}' is not finite"
+                    failing = (name for name, term in terms.items() if not _has_finite_gradient(term, flat))
+                    name = next(failing, next(iter(terms)))
+                    return f"the gradient of site '{name}' is not finite, as at a rate or a scale of exactly 0"
         return None
 
 
 def site_log_prob(msg: Message) -> Tensor:
     try:
         return msg["fn"].log_prob(msg["value"], *msg["args"], **msg["kwargs"])
-    except ValueError as error:
-        raise ValueError(f"At site '{msg['name']}': {error}") from error
+    except (ValueError, TypeError, AttributeError) as error:
+        if not isinstance(msg["value"], Tensor):
+            raise TypeError(
+                f"The data of site '{msg['name']}' are a {type(msg['value']).__name__}. Convert them with torch.tensor."
+            ) from error
+        if isinstance(error, ValueError):
+            raise ValueError(f"At site '{msg['name']}': {error}") from error
+        raise
 
 
 def _times(term: Tensor, factor: float) -> Tensor:

@@ -61,7 +61,9 @@ def find_origin(joint: Joint, given: Tensor | None = None) -> Tensor:
         if advice := _non_finite_data(program):
             raise ModelError(f"Found no finite starting point: {complaint}. {advice}")
     place = "At init_loc_fn's values" if given is not None else "Found no finite starting point:"
-    raise ModelError(f"{place} {complaint}. Check that site's data and parameters, or pass another init_loc_fn.")
+    raise ModelError(
+        f"{place} {complaint}. Check that site's data and parameters, or give the guide another init_loc_fn."
+    )
 
 
 def mark_idle(joint: Joint, origin: Tensor) -> None:

@@ -80,7 +80,7 @@ def bijection(msg: Message) -> Transform:
         with helpful_support_errors(msg):
             return biject_to(msg["fn"].support)
     except ValueError as error:
-        raise ModelError(str(error)) from None
+        raise ModelError(f"{error} If the site is meant to be observed, pass its data.") from None
     except NotImplementedError:
         raise ModelError(
             f"Site '{msg['name']}' has a support that torch.distributions.biject_to cannot map to. Sample an "
