@@ -8,6 +8,7 @@ import argparse
 import importlib
 import itertools
 import json
+import math
 import os
 import signal
 import statistics
@@ -60,6 +61,7 @@ def main():
     parser.add_argument("--cases", nargs="+", default=CASES)
     parser.add_argument("--peers", nargs="*", default=PEERS)
     parser.add_argument("--cap", type=float, default=600, help="stop Pyro's own methods after this many seconds")
+    parser.add_argument("--ratio", type=float, default=math.inf, help="or after this many times fit's time, if sooner")
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:
@@ -71,9 +73,9 @@ def main():
     ratios = {peer: [] for peer in options.peers}
     for case in options.cases:
         own = run(options.yardstick, case, "fit")
-        cells = [cell(own)]
+        cells, cap = [cell(own)], min(options.cap, options.ratio * own["seconds"])
         for peer in options.peers:
-            result = run(options.yardstick, case, peer, options.cap * (peer != "NumPyro"))
+            result = run(options.yardstick, case, peer, cap * (peer != "NumPyro"))
             ratios[peer].append(result["seconds"] / own["seconds"])
             cells.append(cell(result, own["seconds"]))
         print(f"| `{case}` | " + " | ".join(cells) + " |", flush=True)
