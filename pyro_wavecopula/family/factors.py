@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .triangles import product_norms
+
 
 @dataclass
 class Diagonal:
@@ -47,13 +49,46 @@ class Triangular:
         return torch.linalg.solve_triangular(matrix, rows, upper=not transposed, left=False).reshape(x.shape)
 
     def log_det(self) -> Tensor:
-        return self.tril.diagonal().abs().log().sum()
+        return self.tril.diagonal().double().abs().log().sum()
 
     def marginal_sd(self) -> Tensor:
         return torch.linalg.vector_norm(self.tril, dim=1)
 
     def conditional_sd(self) -> Tensor:
         return 1 / torch.linalg.vector_norm(self.solve(torch.diag(torch.ones_like(self.tril[0]))), dim=1)
+
+
+@dataclass
+class Chained:
+    """F = ``outer`` ``inner``, which is never formed in float64.
+
+    Any ill conditioning lies in ``outer``. So ``inner`` keeps the weights' dtype, as does the one cubic step: the
+    marginal SDs, whose rounding leaves the density exact.
+    """
+
+    outer: Triangular
+    inner: Triangular
+    outer_sd: Tensor
+    unit_rows: Tensor  # ``outer`` over ``outer_sd``, in the dtype of ``inner``.
+
+    def apply(self, x: Tensor, transposed: bool = False) -> Tensor:
+        if transposed:
+            return self.inner.apply(self._lower(self.outer.apply(x, True)), True).double()
+        return self.outer.apply(self.inner.apply(self._lower(x)).double())
+
+    def solve(self, x: Tensor, transposed: bool = False) -> Tensor:
+        if transposed:
+            return self.outer.solve(self.inner.solve(self._lower(x), True).double(), True)
+        return self.inner.solve(self._lower(self.outer.solve(x))).double()
+
+    def log_det(self) -> Tensor:
+        return self.outer.log_det() + self.inner.log_det()
+
+    def marginal_sd(self) -> Tensor:
+        return self.outer_sd * product_norms(self.unit_rows, self.inner.tril)
+
+    def _lower(self, x: Tensor) -> Tensor:
+        return x.to(self.inner.tril.dtype)
 
 
 @dataclass
@@ -136,7 +171,7 @@ class Bordered:
 
 
 Simple = Diagonal | Triangular | LowRank
-Factor = Simple | Bordered
+Factor = Simple | Chained | Bordered
 
 
 def _row_norms(left: Tensor, right: Tensor) -> Tensor:

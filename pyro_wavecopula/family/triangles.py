@@ -1,6 +1,5 @@
-"""The product of two lower triangular matrices, in about a third of a full product's arithmetic."""
+"""The row norms of a product of two lower triangular matrices, in under a third of a full product's arithmetic."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,38 +8,38 @@ from torch import Tensor
 _TILE = 64
 
 
-def lower_product(fixed: Tensor, varying: Tensor) -> Tensor:
-    """``fixed @ varying``, differentiable in the lower triangle of ``varying``."""
-    if (
-        len(fixed) < 2 * _TILE or torch.jit.is_tracing()
-    ):  # A traced module cannot be saved with a Python function in it.
-        return fixed @ varying
-    return _LowerProduct.apply(fixed, varying)
+def product_norms(fixed: Tensor, varying: Tensor) -> Tensor:
+    """The norms of the rows of ``fixed @ varying``, differentiable in the lower triangle of ``varying``."""
+    if torch.jit.is_tracing():  # A traced module cannot be saved with a Python function in it.
+        return torch.linalg.vector_norm(fixed @ varying, dim=1)
+    return _ProductNorms.apply(fixed, varying)
 
 
-class _LowerProduct(torch.autograd.Function):
+class _ProductNorms(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, fixed: Tensor, varying: Tensor) -> Tensor:
-        ctx.save_for_backward(fixed)
-        product = torch.zeros_like(varying)
-        for rows, columns in _tiles(len(fixed)):
-            inner = slice(columns.start, rows.stop)
-            product[rows, columns] = fixed[rows, inner] @ varying[inner, columns]
-        return product
+        product, bands = torch.zeros_like(varying), _bands(len(fixed))
+        for i, rows in enumerate(bands):
+            for columns in bands[: i + 1]:
+                inner = slice(columns.start, rows.stop)
+                torch.mm(fixed[rows, inner], varying[inner, columns], out=product[rows, columns])
+        norms = torch.linalg.vector_norm(product, dim=1)
+        ctx.save_for_backward(fixed, varying, product, norms)
+        return norms
 
     @staticmethod
-    def backward(ctx: Any, by_product: Tensor) -> tuple[None, Tensor]:
-        (fixed,), by_varying = ctx.saved_tensors, torch.zeros_like(by_product)
+    def backward(ctx: Any, by_norms: Tensor) -> tuple[None, Tensor]:
+        fixed, varying, product, norms = ctx.saved_tensors
+        weights = (by_norms / norms)[:, None]
+        if torch.is_grad_enabled():  # For a second derivative.
+            return None, fixed.T @ (weights * (fixed @ varying))
+        by_varying = torch.zeros_like(product)
         for rows in _bands(len(fixed)):
-            by_varying[rows, : rows.stop] = fixed[rows.start :, rows].T @ by_product[rows.start :, : rows.stop]
+            left = fixed[rows.start :, rows] * weights[rows.start :]
+            torch.mm(left.T, product[rows.start :, : rows.stop], out=by_varying[rows, : rows.stop])
         return None, by_varying
 
 
 def _bands(size: int) -> list[slice]:
     width = max(_TILE, -(-size // 8))
     return [slice(first, first + width) for first in range(0, size, width)]
-
-
-def _tiles(size: int) -> Iterator[tuple[slice, slice]]:
-    bands = _bands(size)
-    return ((rows, columns) for i, rows in enumerate(bands) for columns in bands[: i + 1])

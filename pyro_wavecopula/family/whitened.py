@@ -15,14 +15,16 @@ from .base import get_base
 from .basis import coefficient_count, coefficient_positions
 from .bent import BEND_WEIGHTS, Bend, BentCopula
 from .copulas import GaussianCopula
-from .factors import Bordered, Diagonal, Factor, LowRank, Simple, Triangular
+from .factors import Bordered, Chained, Diagonal, Factor, LowRank, Simple, Triangular
 from .joint import WaveletCopula
 from .marginal import WaveletMarginal
-from .triangles import lower_product
 
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
 BEND_PACE = 4.0
+_DTYPES = torch.float32, torch.float64
+#: From this many coordinates, the dense factor is cheaper as two triangles than as their product.
+CHAINED = 128
 #: The width over which log coefficients are smoothed, as a share of half the grid.
 SMOOTHING = 0.125
 
@@ -53,7 +55,9 @@ class Whitened:
         return [dim, dim, dim * coefficient_count(self.wavelet, self.knots), copula, loadings, bend]
 
     def __call__(self, weights: Tensor) -> WaveletCopula:
-        shift, log_scale, shapes, mixing, loadings, bend = weights.double().split(self.sizes)
+        parts = list(weights.split(self.sizes))
+        mixing = parts.pop(3)
+        shift, log_scale, shapes, loadings, bend = (part.double() for part in parts)
         # sinh has unit slope at a good start, and leaves a bad one in logarithmic time.
         shift, scale, head = (shift.sinh() if self.warm else shift) * self.reach, log_scale.exp(), self._head
         factor: Factor
@@ -85,18 +89,21 @@ class Whitened:
         """Compute the cached constants now, so that a JIT trace or ``inference_mode`` does not capture them."""
         self(self.loc.new_zeros(sum(self.sizes)))
 
-    def _factor(self, scale: Tensor, mixing: Tensor) -> Simple:
+    def _factor(self, scale: Tensor, mixing: Tensor) -> Factor:
         start = self.start
         if self.copula == "independent":
             return Diagonal(self._conditional_sd * scale)
         if self.copula == "gaussian":
-            mask, identity = self._triangle
-            own = scale[:, None] * torch.addcmul(identity, mixing.view_as(mask), mask)
-            if isinstance(start, Triangular):
-                return Triangular(lower_product(start.tril, own))
-            return Triangular(start.marginal_sd()[:, None] * own)
+            dtype = torch.float32 if self._chained and mixing.dtype == torch.float32 else torch.float64
+            mask, identity = self._triangle[dtype]
+            own = scale.to(dtype)[:, None] * torch.addcmul(identity, mixing.to(dtype).view_as(mask), mask)
+            if not isinstance(start, Triangular):
+                return Triangular(self._start_sd[:, None] * own)
+            if self._chained:
+                return Chained(start, Triangular(own), self._start_sd, self._unit_rows[dtype])
+            return Triangular(start.tril @ own)
         assert isinstance(start, LowRank)
-        left, right = mixing.view(2, *self.directions.shape) / math.sqrt(self._head)
+        left, right = mixing.double().view(2, *self.directions.shape) / math.sqrt(self._head)
         right = right + self.directions
         left = left + start.left @ (start.right.T @ left)
         return LowRank(start.scale * scale, torch.cat([start.left, left], 1), torch.cat([start.right, right], 1))
@@ -111,12 +118,26 @@ class Whitened:
 
     @cached_property
     def _bend_unit(self) -> Tensor:
-        return self.start.marginal_sd()[: self.bending]
+        return self._start_sd[: self.bending]
 
     @cached_property
-    def _triangle(self) -> tuple[Tensor, Tensor]:
+    def _start_sd(self) -> Tensor:
+        return self.start.marginal_sd()
+
+    @cached_property
+    def _chained(self) -> bool:
+        return isinstance(self.start, Triangular) and self._head >= CHAINED
+
+    @cached_property
+    def _triangle(self) -> dict[torch.dtype, tuple[Tensor, Tensor]]:
         identity = torch.diag(self.loc.new_ones(self._head))
-        return torch.ones_like(identity).tril(-1) * _damping(self._head), identity
+        mask = torch.ones_like(identity).tril(-1) * _damping(self._head)
+        return {dtype: (mask.to(dtype), identity.to(dtype)) for dtype in _DTYPES}
+
+    @cached_property
+    def _unit_rows(self) -> dict[torch.dtype, Tensor]:
+        assert isinstance(self.start, Triangular)
+        return {dtype: (self.start.tril / self._start_sd[:, None]).to(dtype) for dtype in _DTYPES}
 
     @cached_property
     def _shape_basis(self) -> tuple[Tensor, Tensor]:

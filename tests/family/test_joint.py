@@ -5,18 +5,23 @@ from torch.autograd.functional import jacobian
 
 from pyro_wavecopula import GaussianCopula, IndependenceCopula, WaveletCopula, WaveletMarginal
 from pyro_wavecopula.family.bent import Bend, BentCopula
-from pyro_wavecopula.family.factors import Bordered, Diagonal, LowRank, Triangular
+from pyro_wavecopula.family.factors import Bordered, Chained, Diagonal, LowRank, Triangular
 
 pytestmark = pytest.mark.usefixtures("float64")
 FACTORS = {
     "diagonal": lambda: Diagonal(torch.rand(5) + 0.5),
     "triangular": lambda: Triangular(torch.randn(5, 5).tril(-1) + torch.eye(5)),
+    "chained": lambda: chained(FACTORS["triangular"](), FACTORS["triangular"]()),
     "low_rank": lambda: LowRank(torch.rand(5) + 0.5, torch.randn(5, 2), torch.randn(5, 2)),
     "bordered": lambda: Bordered(
         Triangular(torch.rand(2, 2).tril() + torch.eye(2)), torch.randn(3, 2), torch.rand(3) + 1
     ),
     "unloaded": lambda: Bordered(Diagonal(torch.rand(2) + 1), torch.zeros(3, 0), torch.rand(3) + 1),
 }
+
+
+def chained(outer, inner):
+    return Chained(outer, inner, outer.marginal_sd(), outer.tril / outer.marginal_sd()[:, None])
 
 
 def build(loc, log_coefficients, factor, bend=None, base="normal"):
@@ -40,7 +45,7 @@ def test_factor_agrees_with_its_dense_matrix(name):
     assert torch.allclose(factor.solve(x, transposed=True) @ matrix, x)
     assert torch.allclose(factor.log_det(), matrix.slogdet()[1])
     assert torch.allclose(factor.marginal_sd(), matrix.norm(dim=1))
-    if not isinstance(factor, Bordered):
+    if not isinstance(factor, Bordered | Chained):
         assert torch.allclose(factor.conditional_sd(), (matrix @ matrix.T).inverse().diagonal().rsqrt())
 
 
