@@ -51,10 +51,32 @@ def ard(size):
             pyro.sample("y", dist.Normal(X @ beta, variance.sqrt()), obs=y)
 
     def accuracy(result):
-        low, high = result.sample(400, ["beta"])["beta"].quantile(torch.tensor([0.05, 0.95]), dim=0)
-        return f"90% intervals cover {((low < beta) & (beta < high)).double().mean():.0%} of the coefficients"
+        exact, draws = gibbs(X, y), result.sample(1000, ["beta", "variance"])
+        ends = torch.tensor([0.05, 0.95])
+        widths = {
+            name: draws[name].quantile(ends, 0).diff(dim=0) / exact[name].quantile(ends, 0).diff(dim=0)
+            for name in exact
+        }
+        shift = (draws["variance"].mean() - exact["variance"].mean()) / exact["variance"].std()
+        return (
+            f"against Gibbs, the coefficients' median width is {widths['beta'].median():.2f}; "
+            f"the noise variance's is {widths['variance'].item():.2f}, and its mean is off by {abs(shift):.1f} SD"
+        )
 
     return model, accuracy, "variance"
+
+
+def gibbs(X, y, warmup=1000, kept=4000):
+    """Exact draws for ``ard``. The variance is drawn with the coefficients integrated out."""
+    gram, pull, alpha, chain = X.T @ X, X.T @ y, torch.ones(X.shape[1]), []
+    for _ in range(warmup + kept):
+        tril = torch.linalg.cholesky(gram + alpha.diag())
+        half = torch.linalg.solve_triangular(tril, pull[:, None], upper=False)
+        variance = dist.InverseGamma(0.01 + len(y) / 2, 0.01 + (y @ y - half.square().sum()) / 2).sample()
+        beta = torch.linalg.solve_triangular(tril.T, half + variance.sqrt() * torch.randn_like(half), upper=True)[:, 0]
+        alpha = dist.Gamma(0.501, 0.001 + beta.square() / (2 * variance)).sample()
+        chain.append((beta, variance))
+    return dict(zip(["beta", "variance"], map(torch.stack, zip(*chain[warmup:]))))
 
 
 def logistic(rows):

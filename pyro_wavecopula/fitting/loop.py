@@ -14,7 +14,7 @@ from ..guide.warm import frame_cost
 from ..target.density import Cost, Density
 from .model_params import ModelParams
 from .optimiser import Optimiser
-from .stopping import Windows, least_steps, movement, rise, tolerance
+from .stopping import Windows, allowed_rise, least_steps, movement, rise, tolerance
 from .tempering import Tempering
 
 _MAX_SKIPS_IN_A_ROW = 50
@@ -108,7 +108,7 @@ class Ascent:
         return (
             moved < tolerance(len(elbo), self.step_cost)
             # A fit that is far from the posterior can creep along too slowly for its marginals to show it.
-            and rise(elbo, errors=2) < 1 + self.approximation.dim / 1000
+            and rise(elbo, errors=2) < allowed_rise(self.approximation.family)
             and self.params.is_stable((after - before)[self.size :], elbo)
         )
 

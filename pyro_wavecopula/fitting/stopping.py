@@ -66,6 +66,12 @@ def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
     return (distance / allowance).max().item()
 
 
+def allowed_rise(family: Whitened) -> float:
+    """The ELBO also gains as the weights' jitter dies down, and a dense copula has very many weights."""
+    dim, dense = len(family.loc), family.sizes[3] * (family.copula == "gaussian")
+    return 1 + dim / 1000 + dense / 40_000
+
+
 def rise(elbo: Sequence[float], errors: float) -> float:
     """The ELBO's gain from the third quarter of a run to the fourth, less so many standard errors."""
     before, after = torch.tensor(elbo[-2 * (len(elbo) // 4) :], dtype=torch.float64).chunk(2)
