@@ -27,7 +27,7 @@ def regression_data(rows=30):
 
 
 def regression_posterior(X, y):
-    covariance = torch.linalg.inv(X.T @ X / 0.25 + torch.eye(2) / 9)
+    covariance = torch.linalg.inv(X.T @ X / 0.25 + torch.eye(X.shape[1]) / 9)
     return dist.MultivariateNormal(covariance @ X.T @ y / 0.25, (covariance + covariance.T) / 2)
 
 

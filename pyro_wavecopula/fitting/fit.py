@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Never
 
 import torch
 from tqdm.auto import tqdm
@@ -41,6 +41,7 @@ def fit(
     check: bool = True,
     max_steps: int = 10_000,
     shard: str | None = None,
+    **unknown: Never,
 ) -> Fit:
     """Fit a Pyro model with no tuning, and warn with :class:`PosteriorWarning` if the result should not be trusted.
 
@@ -55,7 +56,11 @@ def fit(
     :param check: Whether to check the result, for at most a quarter of the fit's time or half a second.
     :param max_steps: The most gradient steps to take.
     :param shard: Under ``torch.distributed``, the name of the plate whose rows are split between the processes.
+    :param unknown: Any other keyword is refused.
     """
+    if unknown:
+        name = next(iter(unknown))
+        raise TypeError(f"fit() has no argument {name!r}. If it is the model's, pass model_kwargs={{{name!r}: ...}}.")
     require_count("max_steps", max_steps)
     if guide is not None and not isinstance(guide, AutoWaveletCopula):
         raise TypeError(f"guide must be an AutoWaveletCopula, but got {type(guide).__name__}.")

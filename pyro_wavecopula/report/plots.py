@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DRAWS = 10_000
+#: A large model gets fewer draws, so that they hold about this many numbers.
+_DRAWS, _ELEMENTS = 10_000, 20_000_000
 
 
 def plot_elbo(history: Sequence[float], ax: "Axes | None" = None) -> "Axes":
@@ -52,10 +53,11 @@ def plot_marginals(
     if sites is None:
         chosen.sort(key=lambda site: site.size)
     panels = [(site, index) for site in chosen for index in range(min(limit, math.prod(site.shape)))][:limit]
+    count = min(_DRAWS, max(500, _ELEMENTS // approximation.dim))
     free = torch.cat(
         [
             approximation.draw(approximation.family(weights), approximation.noise(len(part)))[0]
-            for part in torch.arange(_DRAWS).split(approximation.chunk)
+            for part in torch.arange(count).split(approximation.chunk)
         ]
     )
     gaussian = free.mean(0) + torch.randn_like(free) * free.std(0)

@@ -34,6 +34,12 @@ def test_forgetting_the_data_is_pointed_out():
     assert "No site is observed" not in str(quick_fit(regression, X, y))
 
 
+def test_a_keyword_of_the_models_is_sent_to_model_kwargs():
+    X, y = regression_data()
+    with pytest.raises(TypeError, match=r"model_kwargs=\{'y': "):
+        quick_fit(regression, X, y=y)
+
+
 def test_numpy_data_are_named():
     y = regression_data()[1]
     with pytest.raises(TypeError, match=r"site 'y' are a ndarray.*torch\.tensor"):

@@ -95,6 +95,17 @@ def test_every_elbo_gives_the_same_loss_and_gradient(model, data, name, particle
     assert torch.allclose(results[0][1], results[1][1], atol=2e-3, rtol=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*")
+@pytest.mark.parametrize("elbo", [infer.Trace_ELBO, infer.JitTrace_ELBO])
+def test_svi_recovers_many_correlated_latents(elbo):
+    X = torch.randn(400, 130) + torch.randn(400, 1)
+    y, guide = X.sum(1) + 0.5 * torch.randn(400), AutoWaveletCopula(regression)
+    guide(X, y)
+    guide.weights.data[: 2 * 130] = 0.2  # Every location and log scale.
+    train(regression, guide, X, y, steps=400, rate=0.01, elbo=elbo(max_plate_nesting=1, ignore_jit_warnings=True))
+    assert_matches(guide.sample_posterior(10_000)["beta"], regression_posterior(X, y))
+
+
 @pytest.mark.parametrize(
     "options",
     [
