@@ -68,6 +68,8 @@ def paper_lbfgs(model, args, effort, *, iterations=150, particles=200):
             log_joint = poutine.trace(poutine.replay(model, drawn)).get_trace(*args).log_prob_sum()
         log_jacobian = -drawn.log_prob_sum(lambda name, site: not site["infer"].get("is_auxiliary"))
         loss = -(log_joint + log_jacobian) / particles - guide.get_posterior().family.marginals.entropy().sum()
+        if not loss.isfinite():  # The line search would accept NaN. It backs away from a large number.
+            return torch.tensor(1e12)
         loss.backward()
         return loss
 
