@@ -60,7 +60,7 @@ class Triangular:
 
 @dataclass
 class Chained:
-    """F = ``outer`` ``inner``, which is never formed in float64.
+    """F = ``outer`` ``inner``, applied one triangle at a time.
 
     Any ill conditioning lies in ``outer``. So ``inner`` keeps the weights' dtype, as does the one cubic step: the
     marginal SDs, whose rounding leaves the density exact.

@@ -22,7 +22,6 @@ from .marginal import WaveletMarginal
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
 BEND_PACE = 4.0
-_DTYPES = torch.float32, torch.float64
 #: From this many coordinates, the dense factor is cheaper as two triangles than as their product.
 CHAINED = 128
 #: The width over which log coefficients are smoothed, as a share of half the grid.
@@ -82,7 +81,8 @@ class Whitened:
         )
         if self.bending:
             bend = bend.view(BEND_WEIGHTS * self.bending, -1) * (BEND_PACE * _damping(self.bending * self.sizes[0]))
-            return BentCopula(marginals, copula, Bend(self.loc[: self.bending], self._bend_unit, bend))
+            theta = slice(self.bending)
+            return BentCopula(marginals, copula, Bend(self.loc[theta], self._start_sd[theta], bend))
         return WaveletCopula(marginals, copula, validate_args=False)
 
     def prepare(self) -> None:
@@ -94,7 +94,7 @@ class Whitened:
         if self.copula == "independent":
             return Diagonal(self._conditional_sd * scale)
         if self.copula == "gaussian":
-            dtype = torch.float32 if self._chained and mixing.dtype == torch.float32 else torch.float64
+            dtype = mixing.dtype if mixing.dtype in self._triangle else torch.float64
             mask, identity = self._triangle[dtype]
             own = scale.to(dtype)[:, None] * torch.addcmul(identity, mixing.to(dtype).view_as(mask), mask)
             if not isinstance(start, Triangular):
@@ -117,10 +117,6 @@ class Whitened:
         return self.start.conditional_sd()
 
     @cached_property
-    def _bend_unit(self) -> Tensor:
-        return self._start_sd[: self.bending]
-
-    @cached_property
     def _start_sd(self) -> Tensor:
         return self.start.marginal_sd()
 
@@ -132,12 +128,14 @@ class Whitened:
     def _triangle(self) -> dict[torch.dtype, tuple[Tensor, Tensor]]:
         identity = torch.diag(self.loc.new_ones(self._head))
         mask = torch.ones_like(identity).tril(-1) * _damping(self._head)
-        return {dtype: (mask.to(dtype), identity.to(dtype)) for dtype in _DTYPES}
+        dtypes = [torch.float64, torch.float32] if self._chained else [torch.float64]
+        return {dtype: (mask.to(dtype), identity.to(dtype)) for dtype in dtypes}
 
     @cached_property
     def _unit_rows(self) -> dict[torch.dtype, Tensor]:
         assert isinstance(self.start, Triangular)
-        return {dtype: (self.start.tril / self._start_sd[:, None]).to(dtype) for dtype in _DTYPES}
+        rows = self.start.tril / self._start_sd[:, None]
+        return {dtype: rows.to(dtype) for dtype in self._triangle}
 
     @cached_property
     def _shape_basis(self) -> tuple[Tensor, Tensor]:
