@@ -7,8 +7,8 @@ from .family.marginal import WaveletMarginal
 from .fitting.fit import fit
 from .fitting.result import Fit, load
 from .guide.auto import AutoWaveletCopula
-from .report.diagnosis import Diagnosis, check
-from .report.inference_data import to_arviz
+from .output.inference_data import to_arviz
+from .verdict.diagnosis import Diagnosis, check
 
 __all__ = [
     "AutoWaveletCopula",

@@ -7,10 +7,10 @@ from pyro.infer import SVI, Trace_ELBO
 from scipy import stats
 
 from pyro_wavecopula import AutoWaveletCopula, fit
-from pyro_wavecopula.guide.start import examine
-from pyro_wavecopula.target.joint import Joint
-from pyro_wavecopula.target.program import Program
-from pyro_wavecopula.target.shards import Shards
+from pyro_wavecopula.model.joint import Joint
+from pyro_wavecopula.model.program import Program
+from pyro_wavecopula.model.shards import Shards
+from pyro_wavecopula.start.examine import examine
 
 
 def regression(X, y=None, **plate):
@@ -76,5 +76,5 @@ def quick_fit(model, *args, **options):
     return fit(model, *args, **{"seed": 0, "progress": False, "check": False, **options})
 
 
-def anatomy_of(model, *args):
-    return examine(Joint(Program(model, args), Shards()), AutoWaveletCopula(model)._options)
+def recorded_model(model, *args):
+    return examine(Joint(Program(model, args), Shards()), AutoWaveletCopula(model).options)

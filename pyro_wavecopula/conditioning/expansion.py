@@ -9,14 +9,14 @@ from scipy import sparse
 from torch import Tensor
 
 from ..errors import Unsuitable
-from ..graphs.record import record
-from ..graphs.tape import Tape
-from ..target.density import CHUNK_ELEMENTS
-from ..target.hierarchy import Hierarchy
-from ..target.shards import Shards
-from ..target.vectorise import quiet_vmap
+from ..model.density import CHUNK_ELEMENTS
+from ..model.shards import Shards
+from ..model.vectorise import quiet_vmap
+from ..tapes.record import record
+from ..tapes.tape import Tape
 from .arrow import Arrow
 from .frame import Frame, Scaled
+from .hierarchy import Hierarchy
 from .layout import choose_layout
 from .sparsity import find_pattern
 

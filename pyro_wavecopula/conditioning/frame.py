@@ -15,8 +15,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..graphs.batched import Batched
-from ..graphs.tape import Tape
+from ..tapes.batched import Batched
+from ..tapes.tape import Tape
 from .arrow import Arrow, Root, gauss_newton
 from .cholesky import dense_draw
 from .layout import Layout

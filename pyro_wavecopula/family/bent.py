@@ -38,9 +38,9 @@ class BentCopula(WaveletCopula):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(sample_shape)
         noise = torch.randn(shape, dtype=torch.float64, device=self.marginals.loc.device)
-        return self._from_noise(noise.view(-1, shape[-1]))[0].view(shape)
+        return self.from_noise(noise.view(-1, shape[-1]))[0].view(shape)
 
-    def _from_noise(self, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
+    def from_noise(self, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
         value, log_prob, score = self._draw(noise, path_gradient)
         theta, eta = self._split(value)
         shift, log_stretch = self.bend.terms(theta)
@@ -52,10 +52,10 @@ class BentCopula(WaveletCopula):
             log_prob = log_prob + ((unbent - unbent.detach()) * score).sum(1)
         return bent, log_prob - log_stretch.sum(1)
 
-    def _to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
+    def to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         theta, eta = self._split(value.double())
         shift, log_stretch = self.bend.terms(theta)
-        noise, log_prob = super()._to_noise(torch.cat([theta, (eta - shift) * (-log_stretch).exp()], 1))
+        noise, log_prob = super().to_noise(torch.cat([theta, (eta - shift) * (-log_stretch).exp()], 1))
         return noise, log_prob - log_stretch.sum(1)
 
     def _split(self, value: Tensor) -> tuple[Tensor, Tensor]:

@@ -45,10 +45,10 @@ class WaveletCopula(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        log_prob = self._to_noise(value.reshape(-1, value.shape[-1]))[1]
+        log_prob = self.to_noise(value.reshape(-1, value.shape[-1]))[1]
         return log_prob.reshape(value.shape[:-1]).to(self.marginals.loc.dtype)
 
-    def _from_noise(self, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
+    def from_noise(self, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
         """Rows of draws and their log densities, in one pass, from rows of standard normal noise.
 
         With ``path_gradient`` the log density is differentiated through the draw alone (Roeder, Wu and Duvenaud,
@@ -73,8 +73,8 @@ class WaveletCopula(TorchDistribution):
         # The JIT does not record no_grad, hence the explicit detaches.
         return value, log_prob.detach(), score.detach()
 
-    def _to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of :meth:`_from_noise`, with the same log densities."""
+    def to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of :meth:`from_noise`, with the same log densities."""
         marginals = self.marginals
         points = marginals.shapes.to_normal(((value.double() - marginals.loc) / marginals.scale).T)
         noise = self.copula.decorrelate(points.x.T)

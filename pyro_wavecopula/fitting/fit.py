@@ -9,25 +9,23 @@ from typing import Any, Never
 import torch
 from tqdm.auto import tqdm
 
+from ..approximation import Approximation
+from ..arguments import require_count
 from ..errors import ModelError, PosteriorWarning
-from ..guide import store
-from ..guide.approximation import Approximation
 from ..guide.auto import AutoWaveletCopula
-from ..guide.options import Options, require_count
-from ..guide.start import approximate, examine, is_other_data
-from ..guide.watch import difference
-from ..report.diagnosis import Diagnosis, quick_check
-from ..report.subject import Subject
-from ..target.anatomy import Anatomy
-from ..target.density import Density
-from ..target.isolation import isolated, seeded
-from ..target.joint import Joint
-from ..target.params import OwnParams
-from ..target.program import Program
-from ..target.shards import Shards
-from ..warm_start import maximise
-from .loop import Ascent, History
-from .model_params import FEW
+from ..model.density import Density
+from ..model.isolation import isolated, seeded
+from ..model.joint import Joint
+from ..model.params import OwnParams
+from ..model.program import Program
+from ..model.recorded import RecordedModel
+from ..model.shards import Shards
+from ..model.sites import difference
+from ..start.examine import examine, is_other_data
+from ..start.first import make_setup
+from ..start.parameters import start_with_parameters
+from ..verdict.diagnosis import Diagnosis, quick_check
+from .loop import History, Trainer
 from .result import Fit
 
 
@@ -78,8 +76,8 @@ def fit(
         program = Program(model, args, model_kwargs, [params])
         params.adopt(program.params)
         joint = Joint(program, shards)
-        anatomy = _examine(joint, guide)
-        density = Density(anatomy, list(program.params.values()))
+        recorded = _examine(joint, guide)
+        density = Density(recorded, list(program.params.values()))
         if program.opaque and not density.noisy:
             plate = program.opaque[0]
             raise ModelError(
@@ -87,75 +85,58 @@ def fit(
                 "Pass fit() all the data, or feed batches to SVI yourself."
             )
 
-        ascent, diagnosis = None, Diagnosis(skipped=["Call check() before relying on it."])
+        trainer, diagnosis = None, Diagnosis(skipped=["Call check() before relying on it."])
         try:
-            if guide._approximation is None:
-                approximation = _start(anatomy, density, guide._options)
-                guide._install(approximation, approximation.initial_weights())
+            if guide.setup is None:
+                setup = start_with_parameters(recorded, density, guide.options)
+                guide.install(Approximation(setup, setup.initial_weights()))
             bar.set_description_str("Fitting")
-            ascent = Ascent(guide._trained(), guide.weights, density, guide._options)
-            ascent.run(max_steps, report)
+            trainer = Trainer(guide.approximation(), density, guide.options)
+            trainer.run(max_steps, report)
         except KeyboardInterrupt:
-            if guide._approximation is None:
-                approximation = approximate(anatomy, replace(guide._options, warm_start=False, conditional=False))
-                guide._install(approximation, approximation.initial_weights())
-        history = History() if ascent is None else ascent.history
-        weights = guide.weights.detach().clone() if ascent is None else ascent.result()
-        guide._install(guide._trained(), weights)
-        subject = Subject(guide, joint, density)
+            if guide.setup is None:
+                setup = make_setup(recorded, replace(guide.options, warm_start=False, conditional=False))
+                guide.install(Approximation(setup, setup.initial_weights()))
+        history = History() if trainer is None else trainer.history
+        approximation = guide.approximation() if trainer is None else trainer.result()
+        target = approximation.setup.target(joint, density)
 
-        if check and ascent is not None and history.ending != "interrupted":
+        if check and trainer is not None and history.ending != "interrupted":
             bar.set_description_str("Checking")
-            nominal = 0.2 * ascent.step_cost * len(history.elbo)
+            nominal = 0.2 * trainer.step_cost * len(history.elbo)
             try:
-                diagnosis = quick_check(subject, max(0.3, nominal), max(0.5, (time.perf_counter() - began) / 4))
+                diagnosis = quick_check(
+                    approximation, target, max(0.3, nominal), max(0.5, (time.perf_counter() - began) / 4)
+                )
             except KeyboardInterrupt:
                 diagnosis.skipped.insert(0, "The checks were interrupted.")
         bar.set_description_str("Done" if history.ending == "converged" else "Stopped")
-    result = Fit(subject, params, history, diagnosis)
-    # SVI may have left these weights' predecessors in the user's store.
-    store.supersede(guide._pyro_name)
+    guide.install(approximation)
+    result = Fit(guide, target, params, history, diagnosis)
     if not result.converged or (check and not diagnosis.ok):
         warnings.warn(str(result), PosteriorWarning, stacklevel=2)
     return result
 
 
-def _examine(joint: Joint, guide: AutoWaveletCopula) -> Anatomy:
+def _examine(joint: Joint, guide: AutoWaveletCopula) -> RecordedModel:
     program = joint.program
     joint.shards.check(program)
     if program.hidden or program.prototype.blocked:
         raise ModelError(
             "fit() needs the whole model, but poutine.block hides part of it. Remove the block, or use SVI."
         )
-    if guide._approximation is not None and (change := difference(guide._approximation.sites, program.sites)):
+    if guide.setup is not None and (change := difference(guide.setup.sites, program.sites)):
         raise ModelError(f"guide was trained on a different model: {change}. Pass a new guide.")
-    if guide._approximation is not None and is_other_data(joint, guide._approximation):
+    if guide.setup is not None and is_other_data(joint, guide.setup):
         warnings.warn(
             "guide was fitted to other data, or under other priors. It is retrained in place, so any earlier Fit that "
             "holds it now gives this posterior's draws. Pass a new guide to keep the two apart.",
             PosteriorWarning,
             stacklevel=3,
         )
-    anatomy = examine(joint, guide._options)
-    if not anatomy.density:
+    recorded = examine(joint, guide.options)
+    if not recorded.density:
         raise ModelError(
             f"fit() needs all the rows of plate '{program.opaque[0].name}'. Index the data with its indices."
         )
-    return anatomy
-
-
-def _start(anatomy: Anatomy, density: Density, options: Options) -> Approximation:
-    """The warm start, in turns with L-BFGS on any parameters of the model's own, whose units are unknown."""
-    approximation = approximate(anatomy, options, density)
-    few = 0 < sum(leaf.numel() for leaf in density.leaves) <= FEW
-    for _ in range(20 if few and options.warm else 0):
-        noise = approximation.noise(16)
-        with torch.no_grad():
-            z = approximation.draw(approximation.family(approximation.initial_weights()), torch.cat([noise, -noise]))[0]
-        with density.frozen(), torch.enable_grad():
-            gain = maximise(lambda z=z: density(z).mean(), density.leaves, 50)  # type: ignore[misc]
-        anatomy = Anatomy(anatomy.joint, z.mean(0).to(anatomy.origin))
-        approximation = approximate(anatomy, options, density)
-        if gain < 0.2:
-            break
-    return approximation
+    return recorded

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..approximation import Approximation
+from ..conditioning.cost import frame_cost
 from ..errors import ModelError
-from ..guide.approximation import Approximation
-from ..guide.options import Options
-from ..guide.warm import frame_cost
-from ..target.density import Cost, Density
+from ..model.density import Cost, Density
+from ..options import Options
 from .model_params import ModelParams
 from .optimiser import Optimiser
 from .stopping import Windows, allowed_rise, least_steps, movement, rise, tolerance
@@ -27,32 +27,33 @@ class History:
     ending: str = "interrupted"  # Or "converged", "max_steps" or "skips".
 
 
-class Ascent:
+class Trainer:
     """Trains ``weights`` and the model's own parameters. After any exception, :meth:`result` is still valid."""
 
-    def __init__(self, approximation: Approximation, weights: Tensor, density: Density, options: Options) -> None:
-        self.approximation, self.density, self.path_gradient = approximation, density, options.path_gradient
+    def __init__(self, approximation: Approximation, density: Density, options: Options) -> None:
+        setup, weights = approximation.setup, approximation.weights
+        self.setup, self.density, self.path_gradient = setup, density, options.path_gradient
         self.size, self.history = len(weights), History()
         self.log_density: Callable[[Tensor], Tensor] = density
         cost = density.cost
         with torch.no_grad():
-            z = approximation.draw(approximation.family(weights), approximation.noise(8 if density.leaves else 1))[0]
+            z = Approximation(setup, weights).draw(setup.noise(8 if density.leaves else 1))[0]
         self.params = ModelParams(density, z)
         self.minibatch = len(density.parts) > 1 and not density.leaves
         if self.minibatch:
             cost = density.minibatch_cost
         self.state = torch.cat([weights.detach().double(), self.params.flat()])
-        self.windows = Windows(self.state, least_steps(approximation))
+        self.windows = Windows(self.state, least_steps(setup))
         # The family's own part of a step.
-        own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * approximation.family.sizes[3] ** 1.5, 2e-7 * approximation.dim)
-        cost = cost.plus(frame_cost(approximation.frame)).plus(own)
+        own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * setup.family.sizes[3] ** 1.5, 2e-7 * setup.dim)
+        cost = cost.plus(frame_cost(setup.frame)).plus(own)
         self.particles = 8 if cost.point > 0.01 else 16 * min(4, max(1, round(cost.call / cost.point / 16)))
         # Weights need the exact density, and a model's own parameters need the ELBO.
         self.tempering = Tempering(options.covering and not (density.leaves or density.noisy or self.minibatch))
         self.step_cost = cost.batch(self.particles)
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
-        optimiser, history, in_a_row = Optimiser(self.approximation.family, self.state), self.history, 0
+        optimiser, history, in_a_row = Optimiser(self.setup.family, self.state), self.history, 0
         self._anchor(self.state)
         for _ in range(max_steps):
             elbo, gradient, z = self._gradient()
@@ -78,18 +79,18 @@ class Ascent:
                 self._anchor(self.windows.closed[-1])
         history.ending = "max_steps"
 
-    def result(self) -> Tensor:
-        """The averaged weights. The model's parameters are left at their averages too."""
+    def result(self) -> Approximation:
+        """The approximation with the averaged weights. The model's parameters are left at their averages too."""
         state = self.windows.average(self.state)
         self.params.assign(state[self.size :])
-        return state[: self.size].to(self.approximation.dtype, copy=True)
+        return Approximation(self.setup, state[: self.size].to(self.setup.dtype, copy=True))
 
     def _gradient(self) -> tuple[float, Tensor, Tensor]:
-        approximation, weights = self.approximation, self.state[: self.size].requires_grad_()
-        noise = approximation.noise(self.particles // 2)
+        setup, weights = self.setup, self.state[: self.size].requires_grad_()
+        noise = setup.noise(self.particles // 2)
         noise = torch.cat([noise, -noise])
         with torch.enable_grad():
-            z, log_prob = approximation.draw(approximation.family(weights), noise, self.path_gradient)
+            z, log_prob = Approximation(setup, weights).draw(noise, self.path_gradient)
             log_weights = self.log_density(z) - log_prob
             objective = self.tempering.shares(log_weights) @ log_weights
             by_weight, *by_leaf = torch.autograd.grad(objective, [weights, *self.density.leaves])
@@ -99,16 +100,16 @@ class Ascent:
     def _anchor(self, state: Tensor) -> None:
         if self.minibatch:
             with torch.no_grad():
-                centre = self.approximation.family(state[: self.size]).marginals.loc
-                self.log_density = self.density.anchored(self.approximation.to_model(centre[None])[0][0])
+                centre = self.setup.family(state[: self.size]).marginals.loc
+                self.log_density = self.density.anchored(self.setup.to_model(centre[None])[0][0])
 
     def _is_stable(self) -> bool:
         (before, after), elbo = self.windows.closed, self.history.elbo
-        moved = movement(self.approximation.family, before[: self.size], after[: self.size])
+        moved = movement(self.setup.family, before[: self.size], after[: self.size])
         return (
             moved < tolerance(len(elbo), self.step_cost)
             # A fit that is far from the posterior can creep along too slowly for its marginals to show it.
-            and rise(elbo, errors=2) < allowed_rise(self.approximation.family)
+            and rise(elbo, errors=2) < allowed_rise(self.setup.family)
             and self.params.is_stable((after - before)[self.size :], elbo)
         )
 

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..target.density import Density
+from ..model.density import Density
+from ..start.parameters import FEW
 from .stopping import TOLERANCE, rise
 
-#: Up to this many are each measured in their own standard error. More are taken for a network's weights.
-FEW = 64
 _NETWORK_UNIT = 0.1
 
 

@@ -13,18 +13,18 @@ import pyro
 import torch
 from torch import Tensor
 
+from ..arguments import require_count
+from ..arviz_api import from_groups, summarise
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
-from ..guide.options import require_count
-from ..report import draws, plots, prediction
-from ..report.arviz_api import from_groups, summarise
-from ..report.diagnosis import KHAT_LIMIT, Diagnosis, full_check
-from ..report.importance import weigh
-from ..report.inference_data import convert
-from ..report.subject import Subject
-from ..target.isolation import seeded
-from ..target.params import OwnParams
-from . import file
+from ..model.isolation import seeded
+from ..model.params import OwnParams
+from ..model.target import Target
+from ..output import draws, plots, prediction
+from ..output.inference_data import convert
+from ..verdict.diagnosis import KHAT_LIMIT, Diagnosis, full_check
+from ..verdict.importance import weigh
+from . import saving
 from .loop import History
 
 if TYPE_CHECKING:
@@ -45,14 +45,17 @@ class Fit:
     Every ``seed`` argument makes the call repeatable, and leaves the global random state as it was.
     """
 
-    def __init__(self, subject: Subject, params: OwnParams, history: History, diagnosis: Diagnosis) -> None:
-        self._subject, self._params, self._history, self._diagnosis = subject, params, history, diagnosis
-        self._checked = subject.weights.clone()  # The weights that the diagnosis is of.
+    def __init__(
+        self, guide: AutoWaveletCopula, target: Target, params: OwnParams, history: History, diagnosis: Diagnosis
+    ) -> None:
+        self._guide, self._target = guide, target
+        self._params, self._history, self._diagnosis = params, history, diagnosis
+        self._checked = self._guide.weights.detach().clone()  # The weights that the diagnosis is of.
 
     @property
     def guide(self) -> AutoWaveletCopula:
         """The trained guide. If it is trained further, this fit's draws follow it, and its verdict lapses."""
-        return self._subject.guide
+        return self._guide
 
     @property
     def elbo(self) -> list[float]:
@@ -72,7 +75,7 @@ class Fit:
     @property
     def diagnosis(self) -> Diagnosis:
         """The latest check: the quick one of :func:`fit`, or that of :meth:`check`."""
-        if not torch.equal(self._checked, self._subject.weights):
+        if not torch.equal(self._checked, self._guide.weights):
             return Diagnosis(skipped=["The guide has changed since this fit was checked."])
         return self._diagnosis
 
@@ -85,7 +88,7 @@ class Fit:
     def params(self) -> dict[str, Tensor]:
         """The fitted values of the model's own parameters, by their names in the param store."""
         with self._params.active():
-            store, leaves = pyro.get_param_store(), self._subject.program.params
+            store, leaves = pyro.get_param_store(), self._target.program.params
             return {name: value.detach().clone() for name, value in (leaves | dict(store.items())).items()}
 
     def sample(
@@ -102,7 +105,7 @@ class Fit:
         :param refine: Move each draw by a Hamiltonian Monte Carlo chain of 100 gradients, which mends the tails.
         """
         with self._private(seed):
-            return draws.sample(self._subject, num_samples, sites, refine)
+            return draws.sample(self._guide.approximation(), self._target, num_samples, sites, refine)
 
     def predict(
         self,
@@ -122,7 +125,9 @@ class Fit:
             training ones.
         """
         with self._private(seed):
-            return prediction.predict(self._subject, args, model_kwargs, num_samples, sites, redraw)
+            return prediction.predict(
+                self._guide.approximation(), self._target, args, model_kwargs, num_samples, sites, redraw
+            )
 
     def summary(
         self, sites: Sequence[str] | None = None, *, num_samples: int = 4000, seed: int | None = None, **options: Any
@@ -146,7 +151,16 @@ class Fit:
     ) -> Any:
         """As :func:`to_arviz`, on the training data."""
         with self._private(seed):
-            return convert(self._subject, num_samples, coords, dims, log_likelihood, posterior_predictive, refine)
+            return convert(
+                self._guide.approximation(),
+                self._target,
+                num_samples,
+                coords,
+                dims,
+                log_likelihood,
+                posterior_predictive,
+                refine,
+            )
 
     def check(
         self,
@@ -158,17 +172,17 @@ class Fit:
     ) -> Diagnosis:
         """As :func:`check`, which is more thorough than the check in :func:`fit`, and replaces its verdict."""
         with self._private(seed):
-            self._diagnosis = full_check(self._subject, chains, gradients, num_samples)
-        self._checked = self._subject.weights.clone()
+            self._diagnosis = full_check(self._guide.approximation(), self._target, chains, gradients, num_samples)
+        self._checked = self._guide.weights.detach().clone()
         return self._diagnosis
 
     def log_evidence(self, num_samples: int = 10_000, *, seed: int | None = None) -> float:
         """The log marginal likelihood, by importance sampling. It warns if k̂ is over 0.7."""
         require_count("num_samples", num_samples)
         with self._private(seed):
-            if reason := self._subject.obstacle():
+            if reason := self._target.obstacle():
                 raise ModelError(f"The evidence cannot be estimated: {reason}.")
-            weights = weigh(self._subject, num_samples)
+            weights = weigh(self._guide.approximation(), self._target, num_samples)
         if not weights.khat <= KHAT_LIMIT:
             warnings.warn(
                 f"The log evidence may be too low: k-hat is {weights.khat:.2f}.", PosteriorWarning, stacklevel=2
@@ -189,14 +203,12 @@ class Fit:
         :param max_panels: The most scalars to plot.
         """
         with seeded(0):
-            return plots.plot_marginals(
-                self._subject.approximation, self._subject.weights, sites, reference, max_panels
-            )
+            return plots.plot_marginals(self._guide.approximation(), sites, reference, max_panels)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one file, atomically. The model and its observations are not in it."""
         with self._private(0):
-            file.write(path, self._subject, self._params, self._history, self.diagnosis)
+            saving.write(path, self._guide, self._target, self._params, self._history, self.diagnosis)
 
     def __repr__(self) -> str:
         history, diagnosis = self._history, self.diagnosis
@@ -206,10 +218,10 @@ class Fit:
         if math.isnan(elbo) and len(recent) > 1:
             elbo, error = statistics.fmean(recent), statistics.stdev(recent) / math.sqrt(len(recent))
         lines = [first + (f" ELBO {elbo:.2f} +/- {error:.2g}." if not math.isnan(elbo) else "")]
-        if not any(map(self._subject.program.names, ["observed", "factor"])):
+        if not any(map(self._target.program.names, ["observed", "factor"])):
             lines.append("No site is observed, so this is the prior. Were the data passed?")
         return "\n".join(
-            [*lines, self._subject.approximation.note, " ".join(diagnosis.verdict()), f"Next: {self._advice()}"]
+            [*lines, self._guide.approximation().setup.note, " ".join(diagnosis.verdict()), f"Next: {self._advice()}"]
         )
 
     def _advice(self) -> str:
@@ -232,4 +244,4 @@ class Fit:
 def load(path: str | os.PathLike, model: Callable, *args: Any, model_kwargs: dict[str, Any] | None = None) -> Fit:
     """Open a file from :meth:`Fit.save`, given the model and the arguments that it was fitted with."""
     with seeded(0):
-        return Fit(*file.read(path, model, args, model_kwargs))
+        return Fit(*saving.read(path, model, args, model_kwargs))

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..approximation import Setup
 from ..family.base import normal_tail
 from ..family.whitened import Whitened
-from ..guide.approximation import Approximation
 
 #: The Kolmogorov-Smirnov distance allowed between two windows. Their mean is then within about half of it.
 TOLERANCE = 0.01
@@ -21,10 +21,10 @@ def tolerance(steps: int, step_cost: float) -> float:
     return TOLERANCE * min(2.0, math.sqrt(max(1.0, steps / 500, steps * step_cost / 4)))
 
 
-def least_steps(approximation: Approximation) -> int:
+def least_steps(setup: Setup) -> int:
     """A scale with few effects has long tails, which take shape too slowly for two short windows to show it."""
-    frame = approximation.frame
-    return 300 if frame and (approximation.dim <= 150 or len(frame.theta) > 64) else 100
+    frame = setup.frame
+    return 300 if frame and (setup.dim <= 150 or len(frame.theta) > 64) else 100
 
 
 class Windows:

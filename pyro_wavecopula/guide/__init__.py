@@ -1,1 +1,1 @@
-"""Joins the family, the target, the warm start and the conditioning, and speaks Pyro's AutoGuide protocol."""
+"""Pyro's AutoGuide protocol around an approximation."""

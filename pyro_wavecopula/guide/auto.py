@@ -10,11 +10,12 @@ import torch
 from pyro.nn import pyro_method
 from torch import Tensor
 
+from ..approximation import Approximation, Setup, gather
+from ..arguments import choose_sites, require_count
 from ..errors import ModelError
-from ..target.sites import Site
-from .approximation import Approximation, gather
+from ..model.sites import Site
+from ..options import Options
 from .base import StatefulGuide, is_training
-from .options import Options, require_count
 from .posterior import NoiseTransform, Posterior
 from .quantiles import marginal_quantiles
 
@@ -66,15 +67,13 @@ class AutoWaveletCopula(StatefulGuide):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site. Takes the model's arguments."""
-        if self._approximation is not None and self._model is not None and is_training():
-            self._observe(self._approximation, args, kwargs)
-        latent, approximation = self.sample_latent(*args, **kwargs), self._approximation
-        assert approximation is not None
-        plates = self._plates(approximation, args, kwargs)
+        if self._setup is not None and self._model is not None and is_training():
+            self._observe(self._setup, args, kwargs)
+        latent, setup = self.sample_latent(*args, **kwargs), self._setup
+        assert setup is not None
+        plates = self._plates(setup, args, kwargs)
         result = {}
-        for site, value, log_det in zip(
-            approximation.sites, *approximation.constrain(latent.reshape(-1, self.latent_dim))
-        ):
+        for site, value, log_det in zip(setup.sites, *setup.constrain(latent.reshape(-1, self.latent_dim))):
             batch = _broadcast(site, latent.shape[:-1])
             value, log_det = value.reshape(batch + site.shape[len(site.batch_shape) :]), log_det.reshape(batch)
             with ExitStack() as stack:
@@ -93,7 +92,9 @@ class AutoWaveletCopula(StatefulGuide):
     @pyro_method
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
         """Draw the flat vector of unconstrained latents, as an auxiliary site."""
-        posterior = Posterior(self._ready(args, kwargs, called=True), self.weights, self._options.path_gradient)
+        posterior = Posterior(
+            Approximation(self._ready(args, kwargs, called=True), self.weights), self._options.path_gradient
+        )
         return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> dist.TorchDistribution:
@@ -118,27 +119,22 @@ class AutoWaveletCopula(StatefulGuide):
         They are exact for a site with a fixed, elementwise support. For a conditioned site, a simplex, a correlation
         factor or a support that depends on a latent, they come from up to 10,000 draws, the same at every call.
         """
-        return marginal_quantiles(self._ready(args, kwargs), self.weights, quantiles)
+        return marginal_quantiles(Approximation(self._ready(args, kwargs), self.weights), quantiles)
 
     def sample_posterior(self, num_samples: int, sites: Sequence[str] | None = None) -> dict[str, Tensor]:
         """Draws of the latent sites, or of those named, each of shape ``(num_samples, *site_shape)``."""
         require_count("num_samples", num_samples)
-        approximation = self._trained()
-        known = [site.name for site in approximation.sites]
-        return gather(approximation.chunks(self.weights, num_samples, choose_sites(sites, known)), num_samples)
-
-    def _trained(self) -> Approximation:
-        if self._approximation is None:
-            raise ValueError("This guide has never been called. Train it with SVI or fit(), or load its state, first.")
-        return self._ready()
+        approximation = self.approximation()
+        known = [site.name for site in approximation.setup.sites]
+        return gather(approximation.chunks(num_samples, choose_sites(sites, known)), num_samples)
 
     def _posterior(self, args: tuple, kwargs: dict[str, Any]) -> Posterior:
-        return Posterior(self._ready(args, kwargs), self.weights)
+        return Posterior(Approximation(self._ready(args, kwargs), self.weights))
 
-    def _plates(self, approximation: Approximation, args: tuple, kwargs: dict[str, Any]) -> dict[str, Any]:
+    def _plates(self, setup: Setup, args: tuple, kwargs: dict[str, Any]) -> dict[str, Any]:
         plates = dict(self._create_plates(*args, **kwargs))
         chooser = (self.master() if self.master else self).create_plates
-        for site in approximation.sites:
+        for site in setup.sites:
             for plate in site.plates:
                 if plate.opaque and chooser is None:
                     raise ModelError(
@@ -150,14 +146,6 @@ class AutoWaveletCopula(StatefulGuide):
         return plates
 
 
-def choose_sites(wanted: Sequence[str] | None, known: Sequence[str], argument: str = "sites") -> list[str]:
-    wanted = known if wanted is None else [wanted] if isinstance(wanted, str) else wanted
-    for name in wanted:
-        if name not in known:
-            raise ValueError(f"{argument} names {name!r}, which is not among {list(known)}.")
-    return list(wanted)
-
-
 def _broadcast(site: Site, particles: Sequence[int]) -> list[int]:
     """A site's batch shape, with the plates of any particles to its left."""
     own = site.batch_shape
@@ -167,3 +155,8 @@ def _broadcast(site: Site, particles: Sequence[int]) -> list[int]:
             "Raise max_plate_nesting, or declare the dimensions with to_event."
         )
     return [*particles[: max(0, len(particles) - len(own))], *own]
+
+
+def require_guide(guide: Any) -> None:
+    if not isinstance(guide, AutoWaveletCopula):
+        raise TypeError(f"guide must be an AutoWaveletCopula, but got {type(guide).__name__}.")

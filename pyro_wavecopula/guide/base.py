@@ -15,22 +15,26 @@ from pyro.poutine import Trace, runtime
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 from torch import Tensor, nn
 
+from ..approximation import Approximation, Setup
 from ..errors import ModelError, PosteriorWarning
-from ..graphs.record import outside_jit
-from ..target.density import Density
-from ..target.joint import Joint
-from ..target.program import Program
-from ..target.shards import Shards
-from . import codec, store
-from .approximation import Approximation
-from .options import Options
-from .pool import Pool
-from .start import approximate, examine, is_other_data
-from .watch import Watch, difference
+from ..model.density import Density
+from ..model.joint import Joint
+from ..model.program import Program
+from ..model.shards import Shards
+from ..model.sites import difference
+from ..model.target import Target
+from ..options import Options
+from ..start.epoch import EpochRestart
+from ..start.examine import examine, is_other_data
+from ..start.first import make_setup
+from ..storage import records
+from ..tapes.record import outside_jit
+from . import store
+from .monitor import SiteMonitor
 
 
 class StatefulGuide(AutoContinuous):
-    """Owns an :class:`Approximation` and its one parameter, ``weights``, which always travel together."""
+    """Owns a :class:`Setup` and its one parameter, ``weights``, which always travel together."""
 
     weights: nn.Parameter
 
@@ -40,48 +44,73 @@ class StatefulGuide(AutoContinuous):
         # AutoContinuous would wrap the model in an initialiser that draws from the prior.
         AutoGuide.__init__(self, model, create_plates=create_plates)
         self._options = options
-        self._approximation: Approximation | None = None
-        self._setup: Tensor | None = None
-        self._watch = Watch()
-        self._pool: Pool | None = None
+        self._setup: Setup | None = None
+        self._encoded: Tensor | None = None
+        self._monitor = SiteMonitor()
+        self._restart: EpochRestart | None = None
         self.plates: dict[str, Any] = {}
 
-    def _ready(self, args: tuple = (), kwargs: dict[str, Any] | None = None, called: bool = False) -> Approximation:
-        """The approximation, made or picked up from the param store if need be."""
+    @property
+    def options(self) -> Options:
+        return self._options
+
+    @property
+    def setup(self) -> Setup | None:
+        """What the first call fixed, or ``None`` before it."""
+        return self._setup
+
+    def approximation(self) -> Approximation:
+        """The guide as it stands. Later training leaves this value as it is."""
+        if self._setup is None:
+            raise ValueError("This guide has never been called. Train it with SVI or fit(), or load its state, first.")
+        return Approximation(self._ready(), self.weights.detach().clone())
+
+    def install(self, approximation: Approximation) -> None:
+        """Become this approximation, whatever the param store holds now."""
+        self._install(approximation.setup, approximation.weights.detach().clone())
+
+    def target(self, args: tuple, kwargs: dict[str, Any] | None) -> Target:
+        """The posterior of the guide's model, for these arguments."""
+        setup = self.approximation().setup
+        program = Program(self.model, args, kwargs, data=setup.observed)
+        return setup.target(Joint(program, Shards(), setup.common_scale))
+
+    def _ready(self, args: tuple = (), kwargs: dict[str, Any] | None = None, called: bool = False) -> Setup:
+        """The setup, made or picked up from the param store if need be."""
         stored, own = store.stored_weights(self._pyro_name), self._parameters.get("weights")
-        if self._approximation is None:
+        if self._setup is None:
             with outside_jit(), torch.inference_mode(False):
                 if stored is None or not self._pick_up(stored, args, kwargs or {}, called):
                     self._setup_prototype(*args, **(kwargs or {}))
         elif stored is not None and stored is not own and store.was_loaded(stored):
-            found = codec.from_bytes(store.stored_setup(self._pyro_name), stored.device)
-            if difference(self._approximation.sites, found.sites):
+            found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
+            if difference(self._setup.sites, found.sites):
                 store.supersede(self._pyro_name)
             else:
                 self._adopt(stored, found)
-        assert self._approximation is not None
+        assert self._setup is not None
         weights = self._parameters["weights"]
         if called and store.is_shared() and stored is not weights:
             store.publish(self._pyro_name, weights, self._serialised())  # type: ignore[arg-type]
-        return self._approximation
+        return self._setup
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         with torch.enable_grad():
-            anatomy = examine(self._joint(args, kwargs), self._options)
-            density = Density(anatomy) if self._options.warm and anatomy.density else None
-            approximation = approximate(anatomy, self._options, density)
-        self._install(approximation, approximation.initial_weights())
-        self._pool = Pool.of(density, approximation)
+            recorded = examine(self._joint(args, kwargs), self._options)
+            density = Density(recorded) if self._options.warm and recorded.density else None
+            setup = make_setup(recorded, self._options, density)
+        self._install(setup, setup.initial_weights())
+        self._restart = EpochRestart.of(density, setup)
 
-    def _observe(self, approximation: Approximation, args: tuple, kwargs: dict[str, Any]) -> None:
+    def _observe(self, setup: Setup, args: tuple, kwargs: dict[str, Any]) -> None:
         """Take note of a training call's arguments."""
-        self._watch.check(self.model, approximation, args, kwargs)
-        if self._pool is None:
+        self._monitor.check(self.model, setup, args, kwargs)
+        if self._restart is None:
             return
-        self._pool.add(partial(self._joint, data=approximation.observed), approximation.origin, args, kwargs)
-        if self._pool.full:
-            pool, self._pool = self._pool, None
-            if restarted := pool.restart(approximation, self._options):
+        self._restart.add(partial(self._joint, data=setup.observed), setup.origin, args, kwargs)
+        if self._restart.full:
+            restart, self._restart = self._restart, None
+            if restarted := restart.restart(setup, self._options):
                 # SVI gives a new parameter a new optimiser, which forgets the first start's huge gradients.
                 # Any other loop may hold the present parameter, so it gets that one, zeroed.
                 by_svi = any(getattr(handler, "param_only", False) for handler in runtime._PYRO_STACK)
@@ -98,7 +127,7 @@ class StatefulGuide(AutoContinuous):
 
     def _pick_up(self, stored: Tensor, args: tuple, kwargs: dict[str, Any], called: bool) -> bool:
         """Take over the store's entries, as Pyro's guides do, unless they were made for something else."""
-        found = codec.from_bytes(store.stored_setup(self._pyro_name), stored.device)
+        found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
         change = "its options differ" if found.options != self._options.family() else None
         joint = None
         if called and is_training() and not change:
@@ -118,25 +147,25 @@ class StatefulGuide(AutoContinuous):
         self._adopt(stored, found)
         return True
 
-    def _adopt(self, stored: Tensor, found: Approximation) -> None:
-        setup = store.stored_setup(self._pyro_name).detach().to(torch.uint8)
-        self._install(found, stored, setup)
-        store.publish(self._pyro_name, self._parameters["weights"], setup)  # type: ignore[arg-type]
+    def _adopt(self, stored: Tensor, found: Setup) -> None:
+        encoded = store.stored_setup(self._pyro_name).detach().to(torch.uint8)
+        self._install(found, stored, encoded)
+        store.publish(self._pyro_name, self._parameters["weights"], encoded)  # type: ignore[arg-type]
 
-    def _install(self, approximation: Approximation, weights: Tensor, setup: Tensor | None = None) -> None:
-        if weights.shape != (sum(approximation.family.sizes),):
+    def _install(self, setup: Setup, weights: Tensor, encoded: Tensor | None = None) -> None:
+        if weights.shape != (sum(setup.family.sizes),):
             raise ModelError("The guide's 'weights' and 'setup' come from different fits. Save and load them together.")
-        self._approximation, self._setup, self._pool = approximation, setup, None
+        self._setup, self._encoded, self._restart = setup, encoded, None
         self._parameters["weights"] = parameter = store.as_parameter(weights)
         store.supersede(self._pyro_name)
         store.claim(parameter, self)
-        self._describe_sites(approximation)
+        self._describe_sites(setup)
 
-    def _describe_sites(self, approximation: Approximation) -> None:
+    def _describe_sites(self, setup: Setup) -> None:
         """Set the attributes through which Pyro's own code reads an ``AutoContinuous``."""
-        self.latent_dim, self.prototype_trace, self._prototype_frames = approximation.dim, Trace(), {}
-        self._unconstrained_shapes = {site.name: torch.Size(site.free_shape) for site in approximation.sites}
-        for site, value in zip(approximation.sites, approximation.constrain(approximation.origin[None])[0]):
+        self.latent_dim, self.prototype_trace, self._prototype_frames = setup.dim, Trace(), {}
+        self._unconstrained_shapes = {site.name: torch.Size(site.free_shape) for site in setup.sites}
+        for site, value in zip(setup.sites, setup.constrain(setup.origin[None])[0]):
             frames = tuple(CondIndepStackFrame(p.name, p.dim, p.batch, 0, p.size) for p in site.plates)
             self._prototype_frames.update({frame.name: frame for frame in frames if frame.size > 0})
             fn = dist.Delta(value[0], event_dim=site.event_dim, validate_args=False)
@@ -144,28 +173,28 @@ class StatefulGuide(AutoContinuous):
             self.prototype_trace.add_node(site.name, type="sample", infer={}, **node)
 
     def _serialised(self) -> Tensor:
-        if self._setup is None:
-            assert self._approximation is not None
+        if self._encoded is None:
+            assert self._setup is not None
             with outside_jit():
-                self._setup = codec.to_bytes(self._approximation)
-        return self._setup
+                self._encoded = records.to_bytes(self._setup)
+        return self._encoded
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._approximation is not None:
+        if self._setup is not None:
             destination[prefix + "setup"] = self._serialised()
 
     def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:
-        setup, weights = state.pop(prefix + "setup", None), state.get(prefix + "weights")
-        if (setup is None) != (weights is None):
+        encoded, weights = state.pop(prefix + "setup", None), state.get(prefix + "weights")
+        if (encoded is None) != (weights is None):
             raise ValueError(f"The state dict must have both '{prefix}weights' and '{prefix}setup', but has only one.")
-        if setup is not None and weights is not None:
-            found, own = codec.from_bytes(setup, weights.device), self._parameters.get("weights")
-            if self._approximation is not None and (change := difference(self._approximation.sites, found.sites)):
+        if encoded is not None and weights is not None:
+            found, own = records.from_bytes(encoded, weights.device), self._parameters.get("weights")
+            if self._setup is not None and (change := difference(self._setup.sites, found.sites)):
                 raise ModelError(f"The state dict is for a different model: in it, {change}.")
             # An optimiser may hold the present parameter, so that is kept wherever it fits.
             fits = own is not None and own.shape == weights.shape
-            self._install(found, own if fits else weights.detach().clone(), setup.to(torch.uint8))  # type: ignore[arg-type]
+            self._install(found, own if fits else weights.detach().clone(), encoded.to(torch.uint8))  # type: ignore[arg-type]
             if store.stored_weights(self._pyro_name) is own and own is not None:
                 store.publish(self._pyro_name, self._parameters["weights"], self._serialised())  # type: ignore[arg-type]
         super()._load_from_state_dict(state, prefix, *rest)
@@ -173,21 +202,30 @@ class StatefulGuide(AutoContinuous):
     def __getstate__(self) -> dict[str, Any]:
         # AutoGuide's version would also drop the model from the live guide.
         state = dict(PyroModule.__getstate__(self))
-        options = vars(replace(self._options, init_loc_fn=None))
-        setup = None if self._approximation is None else self._serialised()
-        state.update(_model=None, master=None, _options=options, _approximation=None, _setup=setup, _watch=None)
-        return state | {"_pool": None, "plates": {}, "prototype_trace": None, "_prototype_frames": {}}
+        for name in ("_encoded", "_monitor", "_restart"):
+            del state[name]
+        return state | {
+            "_model": None,
+            "master": None,
+            "_options": vars(replace(self._options, init_loc_fn=None)),
+            "_setup": None if self._setup is None else self._serialised(),
+            "plates": {},
+            "prototype_trace": None,
+            "_prototype_frames": {},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_options": Options(**state["_options"]), "_watch": Watch()})
-        if self._setup is not None:
+        encoded = state["_setup"]
+        fresh = {"_setup": None, "_encoded": None, "_monitor": SiteMonitor(), "_restart": None}
+        super().__setstate__(state | fresh | {"_options": Options(**state["_options"])})
+        if encoded is not None:
             weights: Any = self._parameters["weights"]
-            self._install(codec.from_bytes(self._setup, weights.device), weights, self._setup)
+            self._install(records.from_bytes(encoded, weights.device), weights, encoded)
 
     def __deepcopy__(self, memo: dict) -> "StatefulGuide":
         new = memo[id(self)] = type(self).__new__(type(self))
         new.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        new._model, new._options = self._model, self._options
+        vars(new).update(_model=self._model, _options=self._options)
         return new
 
     @property

@@ -9,8 +9,8 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions import Transform
 
+from ..approximation import Approximation
 from ..family.base import LOG_ROOT_TWO_PI
-from .approximation import Approximation
 
 
 class Posterior(TorchDistribution):
@@ -23,26 +23,29 @@ class Posterior(TorchDistribution):
     support = constraints.real_vector
     has_rsample = True
 
-    def __init__(self, approximation: Approximation, weights: Tensor, path_gradient: bool = False) -> None:
+    def __init__(self, approximation: Approximation, path_gradient: bool = False) -> None:
         self.approximation, self.path_gradient = approximation, path_gradient
-        self.family = approximation.family(weights)
+        self.family = approximation.family
         self._latest: tuple[Tensor, Tensor] | None = None
-        super().__init__(event_shape=torch.Size([approximation.dim]), validate_args=False)
+        super().__init__(event_shape=torch.Size([approximation.setup.dim]), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Posterior":
         new = copy.copy(self)
-        new._batch_shape, new._latest = torch.Size(batch_shape), None
+        vars(new).update(_batch_shape=torch.Size(batch_shape), _latest=None)
         return new
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape, approximation = self._extended_shape(sample_shape), self.approximation
-        noise = approximation.noise(math.prod(shape[:-1]))
-        if torch.is_grad_enabled() or len(noise) <= approximation.chunk:
-            z, log_prob = approximation.draw(self.family, noise, self.path_gradient)
+        noise = approximation.setup.noise(math.prod(shape[:-1]))
+        if torch.is_grad_enabled() or len(noise) <= approximation.setup.chunk:
+            z, log_prob = approximation.draw(noise, self.path_gradient)
         else:
-            parts = [approximation.draw(self.family, chunk) for chunk in noise.split(approximation.chunk)]
+            parts = [approximation.draw(chunk) for chunk in noise.split(approximation.setup.chunk)]
             z, log_prob = (torch.cat(column) for column in zip(*parts))
-        self._latest = z.to(approximation.dtype).reshape(shape), log_prob.to(approximation.dtype).reshape(shape[:-1])
+        self._latest = (
+            z.to(approximation.setup.dtype).reshape(shape),
+            log_prob.to(approximation.setup.dtype).reshape(shape[:-1]),
+        )
         return self._latest[0]
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -59,8 +62,8 @@ class Posterior(TorchDistribution):
 
     def to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The noise that gives ``value``, and its log density."""
-        y, log_det = self.approximation.from_model(value.reshape(-1, value.shape[-1]))
-        noise, log_prob = self.family._to_noise(y)
+        y, log_det = self.approximation.setup.from_model(value.reshape(-1, value.shape[-1]))
+        noise, log_prob = self.family.to_noise(y)
         return noise.reshape(value.shape), (log_prob - log_det).reshape(value.shape[:-1])
 
 
@@ -86,4 +89,4 @@ class NoiseTransform(Transform):
         return (normal - self._draw(x)[1].reshape(x.shape[:-1])).to(x.dtype)
 
     def _draw(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.posterior.approximation.draw(self.posterior.family, x.reshape(-1, x.shape[-1]).double())
+        return self.posterior.approximation.draw(x.reshape(-1, x.shape[-1]).double())

@@ -2,13 +2,13 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from support import anatomy_of, groups, groups_data, ks, quick_fit, regression, regression_data, tau_cdf
+from support import groups, groups_data, ks, quick_fit, recorded_model, regression, regression_data, tau_cdf
 from torch.autograd.functional import jacobian
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning
 from pyro_wavecopula.conditioning import layout
 from pyro_wavecopula.conditioning.expansion import Expander
-from pyro_wavecopula.target.hierarchy import find_hierarchy
+from pyro_wavecopula.conditioning.hierarchy import find_hierarchy
 
 pytestmark = pytest.mark.usefixtures("float64")
 GROUPS, ROWS = 6, 24
@@ -84,10 +84,10 @@ def frame_of(name, poisson=False):
         fn = dist.Poisson(mean.exp()) if poisson else dist.Normal(mean, scale("noise"))
         pyro.sample("y", fn.to_event(1), obs=(3 * y).abs().round() if poisson else y)
 
-    anatomy = anatomy_of(model)
-    hierarchy = find_hierarchy(anatomy)
-    expander = Expander(hierarchy, anatomy.origin, anatomy.joint.shards)
-    return anatomy.joint, expander.settle(anatomy.origin[hierarchy.others], anatomy.origin[hierarchy.effects])
+    recorded = recorded_model(model)
+    hierarchy = find_hierarchy(recorded)
+    expander = Expander(hierarchy, recorded.origin, recorded.joint.shards)
+    return recorded.joint, expander.settle(recorded.origin[hierarchy.others], recorded.origin[hierarchy.effects])
 
 
 @pytest.fixture(params=["dense", "structured"])

@@ -81,17 +81,17 @@ def test_copula_densities_match_closed_forms():
 @pytest.mark.parametrize("bent", [False, True])
 def test_one_pass_log_density_matches_the_autograd_jacobian_and_inverts(bent):
     family, noise = build(*parameters(3, bent)), torch.randn(1, 3)
-    value, log_prob = family._from_noise(noise)
-    matrix = jacobian(lambda e: family._from_noise(e[None])[0][0], noise[0])
+    value, log_prob = family.from_noise(noise)
+    matrix = jacobian(lambda e: family.from_noise(e[None])[0][0], noise[0])
     assert torch.allclose(log_prob, dist.Normal(0.0, 1.0).log_prob(noise).sum() - matrix.slogdet()[1])
     assert torch.allclose(family.log_prob(value), log_prob)
-    assert torch.allclose(family._to_noise(value)[0], noise)
+    assert torch.allclose(family.to_noise(value)[0], noise)
 
 
 @pytest.mark.parametrize("bent", [False, True])
 def test_path_gradient_is_that_of_the_density_with_its_parameters_held(bent):
     params, noise = parameters(3, bent), 2 * torch.randn(7, 3)
-    value, log_prob = build(*params)._from_noise(noise, path_gradient=True)
+    value, log_prob = build(*params).from_noise(noise, path_gradient=True)
     held = build(*(p.detach() for p in params)).log_prob(value)
     for fast, slow in zip(*(torch.autograd.grad(x.sum(), params, retain_graph=True) for x in (log_prob, held))):
         assert torch.allclose(fast, slow, atol=1e-7)

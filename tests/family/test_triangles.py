@@ -34,8 +34,8 @@ def test_chaining_changes_no_draw_density_or_gradient_of_an_ill_conditioned_fami
         weights[2 * dim : sum(family.sizes[:3])] = 0  # Unlike shapes would undo such correlations.
         joint = family(weights.requires_grad_())
         assert isinstance(joint.copula.factor, Chained) == chained
-        value, log_prob = joint._from_noise(noise)
-        assert torch.allclose(joint._to_noise(value)[0], noise, atol=tolerance)
+        value, log_prob = joint.from_noise(noise)
+        assert torch.allclose(joint.to_noise(value)[0], noise, atol=tolerance)
         white = start.solve(value)
         gradient = torch.autograd.grad((white.square().sum(1) / 2 + log_prob).mean(), weights)[0].split(family.sizes)
         return white, log_prob, gradient[0], gradient[1], gradient[3]

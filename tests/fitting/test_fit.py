@@ -152,7 +152,7 @@ def test_an_improper_posterior_is_never_called_converged():
 
 @pytest.mark.parametrize(("where", "steps"), [("_gradient", 30), ("__init__", 0)])
 def test_ctrl_c_returns_the_fit_so_far(monkeypatch, where, steps):
-    original, calls = getattr(loop.Ascent, where), []
+    original, calls = getattr(loop.Trainer, where), []
 
     def interrupted(*args):
         calls.append(1)
@@ -160,7 +160,7 @@ def test_ctrl_c_returns_the_fit_so_far(monkeypatch, where, steps):
             raise KeyboardInterrupt
         return original(*args)
 
-    monkeypatch.setattr(loop.Ascent, where, interrupted)
+    monkeypatch.setattr(loop.Trainer, where, interrupted)
     data = regression_data()
     with pytest.warns(PosteriorWarning, match=f"interrupted after {steps} steps"):
         result = fit(regression, *data, progress=False)

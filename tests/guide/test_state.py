@@ -7,7 +7,8 @@ import torch
 from support import groups, groups_data, regression, regression_data, train
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning
-from pyro_wavecopula.guide import base, codec
+from pyro_wavecopula.guide import base
+from pyro_wavecopula.storage import records
 
 
 @pytest.fixture(params=[True, False], ids=["centred", "noncentred"])
@@ -31,7 +32,7 @@ def round_trip(value, **options):
 
 @pytest.fixture
 def no_warm_start(trained, monkeypatch):
-    monkeypatch.setattr(base, "approximate", None)
+    monkeypatch.setattr(base, "make_setup", None)
 
 
 @pytest.mark.usefixtures("no_warm_start")
@@ -115,7 +116,7 @@ def test_weights_without_their_setup_are_refused(trained):
 
 
 def test_a_stored_tape_may_only_compute(trained):
-    state = codec.encode(trained[0]._approximation)
+    state = records.encode(trained[0].setup)
     state["approximation"]["constrainer"]["steps"][0]["op"] = "aten.from_file.default"
     with pytest.raises(ValueError, match="not plain tensor arithmetic"):
-        codec.decode(state, torch.device("cpu"))
+        records.decode(state, torch.device("cpu"))

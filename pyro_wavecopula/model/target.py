@@ -1,0 +1,59 @@
+"""The posterior that a fit aims at: a model with its data, and its exact density where it has one."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .density import Density
+from .joint import Joint
+from .program import Program
+from .recorded import RecordedModel
+
+
+class Target:
+    """Its density is made on first use, since draws and predictions do not need it.
+
+    :param origin: An unconstrained point at which the model is known to run.
+    :param observed: The sites that had data when the guide was made.
+    """
+
+    def __init__(self, joint: Joint, origin: Tensor, observed: Sequence[str], density: Density | None = None) -> None:
+        self.joint, self.program = joint, joint.program
+        self.origin, self.observed = origin, observed
+        if density is not None:
+            self.density = density
+
+    @cached_property
+    def density(self) -> Density:
+        return Density(RecordedModel(self.joint, self.origin))
+
+    def obstacle(self) -> str | None:
+        """Why the model's exact density is not to be had, if it is not."""
+        if left_out := [name for name in self.program.hidden if name in self.observed]:
+            return f"site '{left_out[0]}' was given no data"
+        if reason := missing_density(self.program):
+            return reason
+        if self.program.opaque:
+            return f"plate '{self.program.opaque[0].name}' shows only a batch of its rows"
+        return "the model's density is random" if self.density.noisy else None
+
+
+def missing_density(program: Program) -> str | None:
+    """Why one run of the model does not give a density to start from, if it does not."""
+    if program.hidden or program.prototype.blocked:
+        return "part of the model is hidden by poutine.block"
+    if program.opaque and (program.enumerated or any(p.opaque for site in program.sites for p in site.plates)):
+        return f"plate '{program.opaque[0].name}' holds latents, and shows only a batch of its rows"
+    return None
+
+
+def fingerprint(joint: Joint, point: Tensor) -> float | None:
+    """The log density at a point, where it is a fixed function of the data."""
+    program = joint.program
+    if missing_density(program) or program.opaque or joint.shards.plate:
+        return None
+    with torch.no_grad():
+        values = {joint(point).item() for _ in range(2)}
+    return values.pop() if len(values) == 1 and not program.params else None

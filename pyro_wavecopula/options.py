@@ -1,0 +1,66 @@
+"""The guide's options, checked when it is made."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .arguments import require_count
+from .family.base import get_base
+from .family.basis import coefficient_count
+
+
+@dataclass
+class Options:
+    copula: str
+    rank: int | None
+    base: str
+    wavelet: str
+    knots: int
+    conditional: bool | str
+    warm_start: bool | str
+    path_gradient: bool
+    init_loc_fn: Callable | None
+    init_scale: float | None
+
+    def __post_init__(self) -> None:
+        _choose("copula", self.copula, ["auto", "gaussian", "independent", "lowrank"])
+        _choose("conditional", self.conditional, ["auto", True, False])
+        _choose("warm_start", self.warm_start, ["auto", True, False])
+        _choose("path_gradient", self.path_gradient, [True, False])
+        get_base(self.base)
+        coefficient_count(self.wavelet, self.knots)
+        if self.rank is not None:
+            require_count("rank", self.rank)
+            if self.copula not in ("auto", "lowrank"):
+                raise ValueError(f"rank is for copula='lowrank', but copula={self.copula!r}. Leave one of them out.")
+        if self.init_loc_fn is not None and not callable(self.init_loc_fn):
+            raise ValueError("init_loc_fn must be callable, such as init_to_value(values=...).")
+        scale = self.init_scale
+        if scale is not None and (
+            isinstance(scale, bool) or not isinstance(scale, int | float) or not 0 < scale < math.inf
+        ):
+            raise ValueError(f"init_scale must be a positive number, but got {scale!r}.")
+
+    @property
+    def initialised(self) -> bool:
+        """Whether the user chose the start, so that it must be kept exactly."""
+        return (self.init_loc_fn is not None or self.init_scale is not None) and self.warm_start is not True
+
+    @property
+    def warm(self) -> bool:
+        return self.warm_start is not False and not self.initialised
+
+    @property
+    def covering(self) -> bool:
+        """Whether ``fit`` may weight its draws. That takes the path gradient; the paper's families keep its ELBO."""
+        return self.path_gradient and self.base == "normal" and self.copula != "independent" and bool(self.conditional)
+
+    def family(self) -> list[Any]:
+        """The options that decide what the parameters mean."""
+        return [self.copula, self.rank, self.base, self.wavelet, self.knots, self.conditional]
+
+
+def _choose(name: str, value: Any, choices: list[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")

@@ -1,0 +1,1 @@
+"""Draws, prediction, ArviZ and plots."""

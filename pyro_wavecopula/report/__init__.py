@@ -1,1 +1,0 @@
-"""What can be had from a fitted guide: draws, diagnostics, ArviZ data and plots."""

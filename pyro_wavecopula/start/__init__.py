@@ -1,0 +1,1 @@
+"""A log density in, a first approximation out."""

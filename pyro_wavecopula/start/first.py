@@ -1,0 +1,79 @@
+"""Makes a guide's approximation from its model: finds the hierarchy, warm-starts, and picks the copula."""
+
+import torch
+
+from ..approximation import Setup
+from ..conditioning.expansion import Expander
+from ..conditioning.hierarchy import find_hierarchy
+from ..errors import ModelError, Unsuitable
+from ..family.factors import Diagonal
+from ..model.density import Density
+from ..model.recorded import RecordedModel
+from ..model.target import fingerprint, missing_density
+from ..options import Options
+from .gaussian import Gaussian
+from .warm import start_conditioned, start_plain
+from .whiten import whiten
+
+_PYRO_INIT_SCALE = 0.1
+
+
+def make_setup(recorded: RecordedModel, options: Options, density: Density | None = None) -> Setup:
+    """The setup, whose zero weights stand for the warm start."""
+    program, origin = recorded.joint.program, recorded.origin.double()
+    constrainer = recorded.constrainer()
+    warm = options.warm and recorded.density
+    if warm and density is None:
+        density = Density(recorded)
+    density = density if warm else None
+    scale = options.init_scale or _PYRO_INIT_SCALE
+
+    frame, rival = None, None
+    try:
+        frame, start = start_conditioned(_expander(recorded, options), density, origin, scale)
+        note = "Conditioned on their scales: " + _listed(frame.names)
+    except Unsuitable as reason:
+        if options.conditional is True:
+            raise ModelError(f"conditional=True, but {reason}. Use conditional='auto'.") from None
+        note = f"No site is conditioned: {reason}."
+        start = Gaussian(origin, Diagonal(torch.full_like(origin, scale)))
+        if density is not None:
+            start, rival = start_plain(density, start, options, constrainer)
+
+    # A batch alone misplaces the posterior by about its own, wider, SD.
+    reach = max([1.0] + [(plate.size / plate.batch) ** 0.5 for plate in program.opaque]) if warm else 1 / scale
+    family = whiten(start, len(origin), reach, warm, options, frame.layout.work if frame else 0)
+    return Setup(
+        sites=program.sites,
+        observed=program.names("observed"),
+        constrainer=constrainer,
+        dtype=program.dtype,
+        common_scale=recorded.joint.common_scale,
+        family=family,
+        frame=frame,
+        note=note,
+        rival=rival,
+        options=options.family(),
+        origin=recorded.origin,
+        fingerprint=fingerprint(recorded.joint, recorded.origin),
+    )
+
+
+def _expander(recorded: RecordedModel, options: Options) -> Expander:
+    program = recorded.joint.program
+    if options.conditional is False:
+        raise Unsuitable("conditional=False")
+    if reason := missing_density(program):
+        raise Unsuitable(reason)
+    if options.initialised and options.conditional is not True:
+        raise Unsuitable("init_loc_fn or init_scale fixes the start; add warm_start=True to condition as well")
+    hierarchy = find_hierarchy(recorded)
+    if program.opaque:
+        raise Unsuitable(f"plate '{program.opaque[0].name}' shows only a batch of its rows")
+    if len(program.parts) > 1:
+        hierarchy = find_hierarchy(RecordedModel(recorded.joint, recorded.origin, program.all_rows()))
+    return Expander(hierarchy, recorded.origin, recorded.joint.shards)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more." if len(names) > 12 else ".")

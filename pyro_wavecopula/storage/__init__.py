@@ -1,0 +1,1 @@
+"""Every stored format, and its migrations. docs/saving.md describes them."""

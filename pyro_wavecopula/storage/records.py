@@ -1,0 +1,115 @@
+"""A setup as tensors and plain values, which ``torch.load(weights_only=True)`` opens.
+
+Tags and field names here are a stored format: see docs/saving.md before renaming any.
+"""
+
+import dataclasses
+import io
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..approximation import Setup
+from ..conditioning.arrow import Arrow, Root
+from ..conditioning.frame import Frame, Scaled
+from ..conditioning.layout import Layout
+from ..family.factors import Diagonal, LowRank, Triangular
+from ..family.whitened import Whitened
+from ..model.sites import Plate, Site
+from ..tapes.tape import Slot, Step, Tape
+from .operations import require_pure
+
+VERSION = 2
+_RECORDS: dict[str, Any] = {
+    "approximation": Setup,
+    "site": Site,
+    "plate": Plate,
+    "whitened": Whitened,
+    "diagonal": Diagonal,
+    "triangular": Triangular,
+    "low_rank": LowRank,
+    "frame": Frame,
+    "scaled": Scaled,
+    "layout": Layout,
+    "arrow": Arrow,
+    "root": Root,
+    "tape": Tape,
+    "step": Step,
+    "slot": Slot,
+}
+#: By tag, the fields that format 1 stored under other names. A field that format 2 added has a default.
+_RENAMED = {"approximation": {"height": "fingerprint"}}
+_TAGS = {record: tag for tag, record in _RECORDS.items()}
+_TORCH_CONSTANTS = (torch.dtype, torch.layout, torch.memory_format)
+
+
+def encode(setup: Setup) -> dict[str, Any]:
+    return {"version": VERSION, "approximation": _encode(setup)}
+
+
+def decode(state: dict[str, Any], device: torch.device) -> Setup:
+    if state["version"] > VERSION:
+        raise ValueError(
+            f"This guide was stored in format {state['version']}, which is newer than this release reads "
+            f"({VERSION}). Upgrade pyro-wavecopula."
+        )
+    return _decode(state["approximation"], device)
+
+
+def to_bytes(setup: Setup) -> Tensor:
+    """One uint8 tensor, for the places that hold nothing but tensors."""
+    file = io.BytesIO()
+    torch.save(encode(setup), file)
+    return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+
+
+def from_bytes(data: Tensor, device: torch.device) -> Setup:
+    try:
+        content = data.detach().cpu().to(torch.uint8).numpy().tobytes()
+        state = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged archive fails in many ways.
+        raise ValueError("The guide's stored 'setup' entry is damaged. Load an intact copy, or fit again.") from error
+    return decode(state, device)
+
+
+def _encode(value: Any) -> Any:
+    if type(value) in _TAGS:
+        return {
+            "type": _TAGS[type(value)],
+            **{f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)},
+        }
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if isinstance(value, _TORCH_CONSTANTS):
+        return {"type": "torch", "name": str(value).removeprefix("torch.")}
+    if isinstance(value, torch.device):
+        return {"type": "device"}
+    if isinstance(value, dict):
+        return {"type": "dict", "items": [[key, _encode(item)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return str(value) if isinstance(value, str) else value
+
+
+def _decode(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [_decode(item, device) for item in value]
+    if not isinstance(value, dict):
+        return value
+    tag = value["type"]
+    if tag == "device":
+        return device
+    if tag == "dict":
+        return {key: _decode(item, device) for key, item in value["items"]}
+    if tag == "torch" and isinstance(constant := vars(torch).get(value["name"]), _TORCH_CONSTANTS):
+        return constant
+    if tag == "step":
+        require_pure(value["op"])
+    renamed = _RENAMED.get(tag, {})
+    fields: dict[Any, Any] = {
+        renamed.get(key, key): _decode(item, device) for key, item in value.items() if key != "type"
+    }
+    return _RECORDS[tag](**fields)

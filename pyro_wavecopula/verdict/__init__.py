@@ -1,0 +1,1 @@
+"""Compares an approximation with its posterior, and gives the status."""

@@ -1,0 +1,65 @@
+"""What each released format stored must keep giving the same draws. Run this file to store a new format's files."""
+
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_wavecopula import AutoWaveletCopula, fit, load
+from pyro_wavecopula.storage.fit_file import VERSION
+
+FOLDER = Path(__file__).parent / "formats"
+CASES = {
+    "centred": (True, {}),
+    "noncentred": (False, {"copula": "lowrank", "rank": 1, "knots": 8}),
+    "paper": (True, {"conditional": False, "base": "uniform", "copula": "independent", "knots": 8}),
+}
+
+
+def model(centred):
+    tau = pyro.sample("tau", dist.Uniform(0, pyro.sample("top", dist.Gamma(9.0, 3.0))))
+    with pyro.plate("groups", 3):
+        theta = pyro.sample("theta", dist.Normal(0.0, tau if centred else 1.0))
+        pyro.sample("y", dist.Normal(theta if centred else tau * theta, 1.0), obs=torch.tensor([-2.0, 0.5, 1.5]))
+
+
+def draws(guide):
+    """The guide's map at fixed points, which does not depend on torch's generator."""
+    z = guide.get_transform()(torch.linspace(-2, 2, 20).view(4, 5)).detach()
+    return {"z": z, **guide.setup.values(z)}
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.fit.pt")), ids=lambda path: path.name)
+def test_stored_fits_state_dicts_and_param_stores_give_the_same_draws(path):
+    centred, options = CASES[path.name.split(".")[1]]
+    stored = torch.load(str(path).replace(".fit.", ".guide."), weights_only=True)
+    guides = [
+        load(path, model, centred).guide,
+        AutoWaveletCopula(model, **options),
+        AutoWaveletCopula(model, **options),
+    ]
+    guides[1].load_state_dict(stored["state_dict"])
+    for name, value in stored["param_store"].items():
+        pyro.get_param_store()[name] = value
+    guides[2](centred)
+    pyro.clear_param_store()
+    for guide in guides:
+        torch.testing.assert_close(draws(guide), stored["draws"], rtol=1e-4, atol=1e-5)
+
+
+def test_the_current_format_has_its_files():
+    assert len(list(FOLDER.glob(f"{VERSION}.*.fit.pt"))) == len(CASES)
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for case, (centred, options) in CASES.items():
+        pyro.clear_param_store()
+        result = fit(model, centred, guide=AutoWaveletCopula(model, **options), seed=0, progress=False)
+        result.save(FOLDER / f"{VERSION}.{case}.fit.pt")
+        result.guide(centred)
+        state = {name: value.detach() for name, value in pyro.get_param_store().items()}
+        stored = {"state_dict": result.guide.state_dict(), "param_store": state, "draws": draws(result.guide)}
+        torch.save(stored, FOLDER / f"{VERSION}.{case}.guide.pt")
