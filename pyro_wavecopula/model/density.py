@@ -40,6 +40,14 @@ class Cost(NamedTuple):
         return self.call + points * self.point
 
 
+class Evaluation(NamedTuple):
+    """In float64, with no autograd graph. Without a gradient asked for, ``gradient`` has no columns."""
+
+    log_density: Tensor  # (points,)
+    gradient: Tensor  # (points, dim)
+    leaf_gradients: tuple[Tensor, ...] = ()  # Of the sum over the points, for each of the model's parameters.
+
+
 class Density:
     """Maps points of shape ``(count, dim)`` to float64 log densities, which can be differentiated once.
 
@@ -73,6 +81,13 @@ class Density:
 
     def __call__(self, points: Tensor) -> Tensor:
         return self._sum(points, self.parts)
+
+    def evaluate(self, points: Tensor, gradient: bool = True) -> Evaluation:
+        """The log density of each row of ``points``, on all the data, and its gradient."""
+        log_density, *gradients = self._evaluate(points, self.parts, gradient)
+        if not gradient:
+            return Evaluation(log_density, log_density.new_empty(len(points), 0))
+        return Evaluation(log_density, gradients[0], tuple(gradients[1:]))
 
     def first_part(self, points: Tensor) -> Tensor:
         """The density by the first part of the rows, scaled up to all of them."""
