@@ -20,8 +20,11 @@ from .hierarchy import Hierarchy
 from .layout import choose_layout
 from .sparsity import find_pattern
 
-#: The most arithmetic that one draw may take: that of a dense factorisation of this order.
-MAX_ORDER = 2500
+#: One draw may take the arithmetic of a dense factorisation of this order, about a tenth of a second. A fit takes
+#: thousands of draws.
+MAX_ORDER = 1250
+#: The same limit for a user who asks for conditioning whatever it costs.
+MAX_ORDER_IF_ASKED = 2500
 _MAX_JACOBIAN = 3_000_000
 _MAX_LINKED = 64
 _DENSE_ROW = 48
@@ -30,7 +33,8 @@ _DENSE_ROW = 48
 class Expander:
     """Makes frames for one hierarchy, starting near the flat vector ``origin``."""
 
-    def __init__(self, hierarchy: Hierarchy, origin: Tensor, shards: Shards) -> None:
+    def __init__(self, hierarchy: Hierarchy, origin: Tensor, shards: Shards, max_order: int = MAX_ORDER) -> None:
+        self.max_order = max_order
         self.hierarchy, self.shards, self.dtype = hierarchy, shards, origin.dtype
         self.order = torch.cat([hierarchy.others, hierarchy.effects]).argsort()
         # Patterns are read away from the origin, where a correlation or a coefficient may happen to be zero.
@@ -45,15 +49,15 @@ class Expander:
         self.diagonal = bool(np.equal(*prior.nonzero()).all())
         rows = [sparse.csr_array((0, size), dtype=bool) if self.diagonal else prior]
         if hierarchy.predictor is None:
-            self.layout = self.own_layout = choose_layout(curvature + _gram(prior), dense, v.device)
+            self.layout = self.own_layout = choose_layout(curvature + self._gram(prior), dense, v.device)
         else:
             self.own_layout = choose_layout(curvature, dense, v.device)
-            _afford(self.own_layout.work)
+            self._afford(self.own_layout.work)
             rows.append(_product(self.own_layout.pattern(), _jacobian_pattern(hierarchy.predictor, v, theta)))
-            self.layout = choose_layout(_gram(sparse.vstack(rows, "csr")), np.zeros(size, bool), v.device)
+            self.layout = choose_layout(self._gram(sparse.vstack(rows, "csr")), np.zeros(size, bool), v.device)
         residuals = sparse.vstack(rows, "csr")
         self.groups = self.layout.group(residuals)
-        _afford(self.layout.work + 2 * residuals.shape[0] * self.layout.colours**2)
+        self._afford(self.layout.work + 2 * residuals.shape[0] * self.layout.colours**2)
         if residuals.shape[0] * self.layout.colours > _MAX_JACOBIAN:
             raise Unsuitable("its scales multiply too many effects row by row; scale the effects before using them")
 
@@ -144,6 +148,14 @@ class Expander:
         slope[linked] = (self.shards.sum(total) / self.shards.sum(bend.detach()))[linked].double().nan_to_num(0, 0, 0)
         return replace(frame, slope=slope, drift=frame.drift - slope[linked, None] * frame.pull)
 
+    def _gram(self, pattern: sparse.csr_array) -> sparse.csr_array:
+        self._afford(int(np.diff(pattern.indptr).max(initial=0)) ** 3)
+        return _product(pattern.T.tocsr(), pattern)
+
+    def _afford(self, work: int) -> None:
+        if work > self.max_order**3:
+            raise Unsuitable(f"each draw would cost more than factorising a dense matrix of order {self.max_order}")
+
     def _predict(self, v: Tensor, theta: Tensor) -> Tensor:
         v, predictor = v.to(self.dtype), self.hierarchy.predictor
         return v.clone() if predictor is None else predictor(v, theta.to(v))[0]
@@ -189,13 +201,3 @@ def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_arra
     if left.nnz > 0.2 * np.prod(left.shape) and right.nnz > 0.2 * np.prod(right.shape):
         return sparse.csr_array(left.toarray().astype(np.float32) @ right.toarray().astype(np.float32) > 0)
     return (left @ right).tocsr()
-
-
-def _gram(pattern: sparse.csr_array) -> sparse.csr_array:
-    _afford(int(np.diff(pattern.indptr).max(initial=0)) ** 3)
-    return _product(pattern.T.tocsr(), pattern)
-
-
-def _afford(work: int) -> None:
-    if work > MAX_ORDER**3:
-        raise Unsuitable(f"each draw would cost more than factorising a dense matrix of order {MAX_ORDER}")

@@ -3,7 +3,7 @@
 import torch
 
 from ..approximation import Setup
-from ..conditioning.expansion import Expander
+from ..conditioning.expansion import MAX_ORDER, MAX_ORDER_IF_ASKED, Expander
 from ..conditioning.hierarchy import find_hierarchy
 from ..errors import ModelError, Unsuitable
 from ..family.factors import Diagonal
@@ -72,7 +72,8 @@ def _expander(recorded: RecordedModel, options: Options) -> Expander:
         raise Unsuitable(f"plate '{program.opaque[0].name}' shows only a batch of its rows")
     if len(program.parts) > 1:
         hierarchy = find_hierarchy(RecordedModel(recorded.joint, recorded.origin, program.all_rows()))
-    return Expander(hierarchy, recorded.origin, recorded.joint.shards)
+    max_order = MAX_ORDER_IF_ASKED if options.conditional is True else MAX_ORDER
+    return Expander(hierarchy, recorded.origin, recorded.joint.shards, max_order)
 
 
 def _listed(names: list[str]) -> str:

@@ -153,3 +153,15 @@ def test_an_unsuitable_model_gets_the_plain_family_and_the_reason(model, reason)
         quick_fit(model, max_steps=2)
     with pytest.raises(ValueError, match=f"conditional=True, but .*{reason}"):
         AutoWaveletCopula(model, conditional=True)()
+
+
+def test_conditioning_that_would_cost_too_much_is_left_off_and_says_so():
+    X = torch.randn(5, 1300)
+
+    def model():
+        coefficients = scale() * standard("z", X.shape[1])
+        pyro.sample("y", dist.Bernoulli(logits=X @ coefficients).to_event(1), obs=torch.ones(5))
+
+    guide = AutoWaveletCopula(model, warm_start=False)
+    guide()
+    assert guide.setup.frame is None and "each draw would cost more" in guide.setup.note
