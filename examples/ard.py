@@ -8,10 +8,8 @@ import arviz as az
 import pyro
 import pyro.distributions as dist
 import torch
-from options import example_parser, positive
-from pyro.infer import SVI, Trace_ELBO
-from pyro.optim import ClippedAdam
-from tqdm import trange
+from plumbing import options
+from plumbing.training import train
 
 from pyro_wavecopula import AutoWaveletCopula, to_arviz
 
@@ -30,12 +28,14 @@ def simulate(n, p, sparsity):
     beta = torch.randn(p)
     beta[torch.randperm(p)[: round(sparsity * p)]] = 0.0
     X = torch.randn(n, p)
-    return X, X @ beta + torch.randn(n), beta
+    y = X @ beta + torch.randn(n)
+    return X, y, beta
 
 
 def select(alpha, share=0.5):
     """Mark the ``share`` of the predictors with the *smallest* precisions: a large one means irrelevant."""
-    return alpha.argsort().argsort() < round(share * len(alpha))
+    ranks = alpha.argsort().argsort()
+    return ranks < round(share * len(alpha))
 
 
 def confusion(selected, beta):
@@ -51,27 +51,18 @@ def confusion(selected, beta):
 
 
 def main(argv=None):
-    parser = example_parser(__doc__, steps=1000)
-    parser.add_argument("--rows", type=positive, default=200)
-    parser.add_argument("--predictors", type=positive, default=40)
-    parser.add_argument("--sparsity", type=float, default=0.5, help="share of the coefficients that are zero")
-    args = parser.parse_args(argv)
-    if not 0 <= args.sparsity <= 1:
-        parser.error("--sparsity must be between 0 and 1")
-
+    args = options.for_ard(__doc__, argv)
     pyro.set_rng_seed(args.seed)
     X, y, beta = simulate(args.rows, args.predictors, args.sparsity)
 
     guide = AutoWaveletCopula(model)
-    optimiser = ClippedAdam({"lr": 0.03, "lrd": 0.03 ** (1 / args.steps)})
-    svi = SVI(model, guide, optimiser, Trace_ELBO(num_particles=8, vectorize_particles=True, max_plate_nesting=1))
-    for _ in trange(args.steps, desc="SVI", disable=None):
-        svi.step(X, y)
+    train(model, guide, X, y, steps=args.steps)
 
     idata = to_arviz(guide, X, y)
     summary = az.summary(idata, var_names=["beta", "var_noise"], kind="stats")
-    summary["truth"] = [*beta.numpy().round(3), 1.0]
+    summary["truth"] = [*beta.numpy().round(3), 1.0]  # The noise is standard normal.
     print(summary.to_string())
+
     alpha = torch.as_tensor(idata.posterior["alpha"].mean(["chain", "draw"]).values)
     counts = confusion(select(alpha, 1 - args.sparsity), beta)
     print("\nSelection:", ", ".join(f"{name} {count}" for name, count in counts.items()))

@@ -7,11 +7,9 @@ import arviz as az
 import pyro
 import pyro.distributions as dist
 import torch
-from datafiles import DataError, read_polls
-from options import example_parser
-from pyro.infer import SVI, Trace_ELBO
-from pyro.optim import ClippedAdam
-from tqdm import trange
+from plumbing import options
+from plumbing.datafiles import indices, read_polls, reals
+from plumbing.training import train
 
 from pyro_wavecopula import AutoWaveletCopula, to_arviz
 
@@ -21,16 +19,6 @@ NUM_REGIONS = 5
 COEFFICIENTS = ["intercept", "b_black", "b_female", "b_black_female", "b_previous_vote"]
 GROUPS = ["age", "edu", "age_edu", "state", "region"]
 SCALES = [f"sigma_{group}" for group in GROUPS]
-DATA_HELP = (
-    "Stan's election88 JSON file, or a table with a row for each respondent and the columns "
-    "y, black, female, age, edu, state, region and v_prev"
-)
-
-
-def group_effects(group, size, mean=0.0):
-    sigma = pyro.sample(f"sigma_{group}", dist.HalfNormal(1.0))
-    with pyro.plate(group, size):
-        return pyro.sample(f"a_{group}", dist.Normal(mean, sigma))
 
 
 def model(polls, y=None):
@@ -57,6 +45,12 @@ def model(polls, y=None):
         pyro.sample("y", dist.Bernoulli(logits=logits), obs=y)
 
 
+def group_effects(group, size, mean=0.0):
+    sigma = pyro.sample(f"sigma_{group}", dist.HalfNormal(1.0))
+    with pyro.plate(group, size):
+        return pyro.sample(f"a_{group}", dist.Normal(mean, sigma))
+
+
 def simulate(respondents=2000, states=51):
     """Return polls, answers drawn from the model, and the true coefficients and scales."""
     polls = {
@@ -68,8 +62,19 @@ def simulate(respondents=2000, states=51):
         "region": torch.arange(states) % NUM_REGIONS,
         "v_prev": 0.55 + 0.08 * torch.randn(states),
     }
-    values = torch.tensor([-2.0, -1.8, -0.1, 0.1, 4.0, 0.2, 0.2, 0.15, 0.2, 0.5])
-    truth = dict(zip(COEFFICIENTS + SCALES, values))
+    values = {
+        "intercept": -2.0,
+        "b_black": -1.8,
+        "b_female": -0.1,
+        "b_black_female": 0.1,
+        "b_previous_vote": 4.0,
+        "sigma_age": 0.2,
+        "sigma_edu": 0.2,
+        "sigma_age_edu": 0.15,
+        "sigma_state": 0.2,
+        "sigma_region": 0.5,
+    }
+    truth = {name: torch.tensor(value) for name, value in values.items()}
     trace = pyro.poutine.trace(pyro.condition(model, truth)).get_trace(polls)
     return polls, trace.nodes["y"]["value"], truth
 
@@ -77,34 +82,37 @@ def simulate(respondents=2000, states=51):
 def load(path):
     """Return the polls and answers in a file. Its groups count from 1, and the model's from 0."""
     people, states = read_polls(path)
-    polls = {name: torch.tensor(people[name].tolist()) - 1 for name in ["age", "edu", "state"]}
-    polls |= {name: torch.tensor(people[name].astype(float).tolist()) for name in ["black", "female", "y"]}
-    polls |= {"region": torch.tensor(states["region"].tolist()) - 1, "v_prev": torch.tensor(states["v_prev"].tolist())}
-    y = polls.pop("y")
-    return polls, y
+    polls = {
+        "black": reals(people["black"]),
+        "female": reals(people["female"]),
+        "age": indices(people["age"]),
+        "edu": indices(people["edu"]),
+        "state": indices(people["state"]),
+        "region": indices(states["region"]),
+        "v_prev": reals(states["v_prev"]),
+    }
+    return polls, reals(people["y"])
 
 
 def main(argv=None):
-    parser = example_parser(__doc__, steps=500, data_help=DATA_HELP)
-    args = parser.parse_args(argv)
-
+    args = options.for_election(__doc__, argv)
     pyro.set_rng_seed(args.seed)
-    try:
-        polls, y, truth = (*load(args.data), None) if args.data else simulate()
-    except DataError as error:
-        parser.exit(1, f"{error}\n")
+    if args.data:
+        with options.exit_on_bad_data():
+            polls, y = load(args.data)
+        truth = None
+    else:
+        polls, y, truth = simulate()
 
     guide = AutoWaveletCopula(model)
-    optimiser = ClippedAdam({"lr": 0.03, "lrd": 0.03 ** (1 / args.steps)})
-    svi = SVI(model, guide, optimiser, Trace_ELBO(num_particles=8, vectorize_particles=True, max_plate_nesting=1))
-    for _ in trange(args.steps, desc="SVI", disable=None):
-        svi.step(polls, y)
+    train(model, guide, polls, y, steps=args.steps)
 
     idata = to_arviz(guide, polls, y, coords={"age": AGES})
     summary = az.summary(idata, var_names=COEFFICIENTS + SCALES, kind="stats")
     if truth:
         summary["truth"] = [round(truth[name].item(), 3) for name in summary.index]
-    print(summary.to_string(), az.summary(idata, var_names="a_age", kind="stats").to_string(), sep="\n\n")
+    ages = az.summary(idata, var_names="a_age", kind="stats")
+    print(summary.to_string(), ages.to_string(), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -5,13 +5,6 @@ import pyro.distributions as dist
 import torch
 
 
-def effects_tril(var_intercept, var_slope, rho):
-    """The Cholesky factor of the 2 x 2 covariance of a subject's effects."""
-    top = torch.stack([var_intercept.sqrt(), torch.zeros_like(rho)], -1)
-    bottom = var_slope.sqrt()[..., None] * torch.stack([rho, (1 - rho**2).sqrt()], -1)
-    return torch.stack([top, bottom], -2)
-
-
 def model(x, subject, num_subjects, y=None, centred=False):
     """With ``centred``, the site ``effects`` includes the fixed effects: a form in which NUTS mixes far better."""
     vague = dist.Gamma(0.01, 0.01)
@@ -22,14 +15,24 @@ def model(x, subject, num_subjects, y=None, centred=False):
     intercept = pyro.sample("intercept", dist.Normal(0.0, 10.0))
     slope = pyro.sample("slope", dist.Normal(0.0, 10.0))
 
-    fixed, tril = torch.stack([intercept, slope], -1), effects_tril(var_intercept, var_slope, rho)
+    fixed = torch.stack([intercept, slope], -1)
+    centre = fixed if centred else torch.zeros(2)
+    tril = effects_tril(var_intercept, var_slope, rho)
     with pyro.plate("subject", num_subjects):
-        effects = pyro.sample("effects", dist.MultivariateNormal(fixed if centred else torch.zeros(2), scale_tril=tril))
+        effects = pyro.sample("effects", dist.MultivariateNormal(centre, scale_tril=tril))
 
-    intercepts, slopes = (effects if centred else fixed + effects).unbind(-1)
+    lines = effects if centred else fixed + effects
+    intercepts, slopes = lines.unbind(-1)
     mean = intercepts.index_select(-1, subject) + slopes.index_select(-1, subject) * x
     with pyro.plate("row", len(x)):
         pyro.sample("y", dist.Normal(mean, var_noise.sqrt()), obs=y)
+
+
+def effects_tril(var_intercept, var_slope, rho):
+    """The Cholesky factor of the 2 x 2 covariance of a subject's effects."""
+    top = torch.stack([var_intercept.sqrt(), torch.zeros_like(rho)], -1)
+    bottom = var_slope.sqrt()[..., None] * torch.stack([rho, (1 - rho**2).sqrt()], -1)
+    return torch.stack([top, bottom], -2)
 
 
 def simulate(num_subjects, repeats, rho):

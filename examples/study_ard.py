@@ -4,18 +4,19 @@ import sys
 from functools import partial
 
 import ard
-import harness
-import inference
 import pandas as pd
+from plumbing import figures, harness, inference
 from pyro.infer.autoguide import AutoDiagonalNormal
 
 SIZES = [(500, 250), (500, 500), (1000, 250), (1000, 500), (1000, 1000), (2000, 250), (2000, 500), (2000, 1000)]
+SPARSITIES = [0.5, 0.8]
 TEST_ROWS = 1000
+MOST_QUICK_PREDICTORS = 250  # With more, a fit with the defaults takes minutes.
 
 
 class ARD(harness.Study):
     name = "ard"
-    scenarios = {f"n{n}_p{p}_r{sparsity}": (n, p, sparsity) for sparsity in [0.5, 0.8] for n, p in SIZES}
+    scenarios = {f"n{n}_p{p}_r{sparsity}": (n, p, sparsity) for sparsity in SPARSITIES for n, p in SIZES}
     quick = ["n500_p250_r0.5", "n500_p250_r0.8"]
     methods = {
         "paper-independent": inference.paper_lbfgs,
@@ -25,20 +26,24 @@ class ARD(harness.Study):
     }
 
     def is_slow(self, settings, method):
-        return method == "nuts" or (method == "defaults" and settings[1] > 250)
+        _, p, _ = settings
+        if method == "defaults":
+            return p > MOST_QUICK_PREDICTORS
+        return method == "nuts"
 
     def problem(self, settings):
         n, p, sparsity = settings
         X, y, beta = ard.simulate(n + TEST_ROWS, p, sparsity)
-        return ard.model, (X[:n], y[:n]), (X[n:], y[n:], beta, sparsity)
+        return harness.Problem(ard.model, args=(X[:n], y[:n]), extra=(X[n:], y[n:], beta, sparsity))
 
     def measure(self, draws, extra):
         X, y, beta, sparsity = extra
         estimate = draws["beta"].mean(0)
+        selected = ard.select(draws["alpha"].mean(0), 1 - sparsity)
         return {
             "errors": (estimate - beta).abs(),
             "test MAE": (X @ estimate - y).abs().mean(),
-            **ard.confusion(ard.select(draws["alpha"].mean(0), 1 - sparsity), beta),
+            **ard.confusion(selected, beta),
         }
 
     def report(self, runs):
@@ -56,16 +61,16 @@ class ARD(harness.Study):
 
 def plot_errors(rows):
     """A dot for each run."""
-    figure, axes = harness.panels(2, columns=2, width=4.2, height=1 + 0.25 * rows["scenario"].nunique(), sharey=True)
+    figure, axes = figures.panels(2, columns=2, width=4.2, height=1 + 0.25 * rows["scenario"].nunique(), sharey=True)
     position = {scenario: index for index, scenario in enumerate(rows["scenario"].unique())}
     for ax, measure in zip(axes, ["coefficient MAE", "test MAE"]):
         for (method, part), marker in zip(rows.groupby("method", sort=False), "o+x."):
             height = part["scenario"].map(position)
-            ax.scatter(part[measure], height, marker=marker, color=harness.COLOURS[method], label=method)
+            ax.scatter(part[measure], height, marker=marker, color=figures.COLOURS[method], label=method)
         ax.set(xlabel=measure, yticks=range(len(position)), yticklabels=list(position))
         ax.grid(axis="y", alpha=0.3)
     axes[0].set_ylim(len(position) - 0.5, -0.5)
-    harness.legend(figure)
+    figures.legend(figure)
     return figure
 
 

@@ -5,19 +5,19 @@ from functools import partial
 
 import arviz as az
 import election
-import harness
-import inference
 import numpy as np
 import pandas as pd
 import pyro
+from plumbing import datafiles, figures, harness, inference
 
 PARAMETERS = election.COEFFICIENTS + election.SCALES
 EFFECTS = [f"a_{group}" for group in election.GROUPS]
+METHOD_SPACING = 0.16  # in the forest plot, as a share of the gap between two ages
 
 
 class Election(harness.Study):
     name = "election"
-    data_help = election.DATA_HELP
+    data_help = datafiles.POLLS_HELP
     methods = {
         "paper": partial(inference.paper, optimiser=pyro.optim.RMSprop, alpha=0.5, momentum=0.9),
         "defaults": inference.defaults,
@@ -26,7 +26,11 @@ class Election(harness.Study):
     }
 
     def problem(self, path):
-        return election.model, election.load(path) if path else election.simulate()[:2], None
+        if path:
+            polls, y = election.load(path)
+        else:
+            polls, y, _ = election.simulate()
+        return harness.Problem(election.model, args=(polls, y))
 
     def measure(self, draws, extra):
         return {name: draws[name] for name in [*PARAMETERS, "a_age"]}
@@ -46,17 +50,19 @@ def describe(draws):
 
 
 def plot_ages(runs):
-    figure, (ax,) = harness.panels(1, columns=1, width=6.5, height=3.4)
+    figure, (ax,) = figures.panels(1, columns=1, width=6.5, height=3.4)
     for index, run in enumerate(runs):
-        draws, colour = run.values["a_age"], harness.COLOURS[run.method]
-        height = np.arange(len(election.AGES)) + 0.16 * (index - (len(runs) - 1) / 2)
+        draws = run.values["a_age"]
+        colour = figures.COLOURS[run.method]
+        offset = METHOD_SPACING * (index - (len(runs) - 1) / 2)
+        height = np.arange(len(election.AGES)) + offset
         low, high = az.hdi(draws[None], hdi_prob=0.95).T
         ax.hlines(height, low, high, color=colour)
         ax.scatter(draws.mean(0), height, color=colour, label=run.method)
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.set(xlabel="Age effect: mean and 95% HPD interval", yticks=range(len(election.AGES)), yticklabels=election.AGES)
     ax.invert_yaxis()
-    harness.legend(figure)
+    figures.legend(figure)
     return figure
 
 

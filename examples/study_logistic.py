@@ -3,12 +3,12 @@
 import sys
 from functools import partial
 
-import harness
-import inference
 import logistic
 import pandas as pd
+from plumbing import figures, harness, inference
 
 SIZES = [(10, 200), (10, 1000), (20, 1000), (20, 5000), (50, 5000)]
+LISTED_COEFFICIENTS = 10  # The table of coefficients stops here. The overview covers them all.
 
 # Under Adam, a marginal that starts too narrow widens far sooner than one that starts too wide narrows.
 paper = partial(inference.paper, init_scale=0.01, steps=1000)
@@ -29,7 +29,7 @@ class Logistic(harness.Study):
 
     def problem(self, settings):
         X, y, truth = logistic.simulate(*settings)
-        return logistic.model, (X, y), truth["beta"]
+        return harness.Problem(logistic.model, args=(X, y), extra=truth["beta"])
 
     def measure(self, draws, beta):
         mean = draws["beta"].mean(0)
@@ -39,7 +39,9 @@ class Logistic(harness.Study):
         rows = pd.concat(pd.DataFrame(run.values).assign(scenario=run.scenario, method=run.method) for run in runs)
         table = rows.rename_axis("beta").groupby(["scenario", "method", "beta"], sort=False).mean()
         overview = table[["SD", "MAE"]].groupby(["scenario", "method"], sort=False).mean()
-        report = {"coefficients": table[table.index.get_level_values("beta") < 10], "overview": overview}
+        listed = table.index.get_level_values("beta") < LISTED_COEFFICIENTS
+        report = {"coefficients": table[listed], "overview": overview}
+
         sds = table["SD"].unstack("method", sort=False)
         if "nuts" in sds and sds.shape[1] > 1:
             ratios = sds.div(sds["nuts"], axis=0).stack().groupby(["scenario", "method"])
@@ -50,16 +52,16 @@ class Logistic(harness.Study):
 
 def plot_sds(sds):
     scenarios = sds.index.unique("scenario")
-    figure, axes = harness.panels(len(scenarios), columns=3)
+    figure, axes = figures.panels(len(scenarios), columns=3)
     for ax, scenario in zip(axes, scenarios):
         sd = sds.loc[scenario]
         for method, marker in zip(sd.columns.drop("nuts"), "os+x"):
-            ax.scatter(sd["nuts"], sd[method], s=18, marker=marker, color=harness.COLOURS[method], label=method)
+            ax.scatter(sd["nuts"], sd[method], s=18, marker=marker, color=figures.COLOURS[method], label=method)
         ax.axline([sd["nuts"].mean()] * 2, slope=1, color="grey", linewidth=0.8)
         ax.set_title(scenario)
     figure.supxlabel("Posterior SD by NUTS")
     figure.supylabel("Posterior SD")
-    harness.legend(figure)
+    figures.legend(figure)
     return figure
 
 

@@ -4,11 +4,12 @@ import itertools
 import sys
 from functools import partial
 
-import harness
-import inference
 import mixed
 import pandas as pd
 import torch
+from plumbing import figures, harness, inference
+
+METHOD_SPACING = 0.2  # in the plot, as a share of the gap between two parameters
 
 
 def centred_nuts(model, args, effort):
@@ -51,12 +52,14 @@ class Mixed(harness.Study):
     }
 
     def problem(self, settings):
-        x, subject, y, truth = mixed.simulate(*settings)
-        return mixed.model, (x, subject, settings[0], y), truth
+        num_subjects, repeats, rho = settings
+        x, subject, y, truth = mixed.simulate(num_subjects, repeats, rho)
+        return harness.Problem(mixed.model, args=(x, subject, num_subjects, y), extra=truth)
 
     def measure(self, draws, truth):
         true = reported(truth)
-        values, true_values = torch.stack(list(reported(draws).values()), -1), torch.stack(list(true.values()))
+        values = torch.stack(list(reported(draws).values()), -1)
+        true_values = torch.stack(list(true.values()))
         return {
             "parameter": list(true),
             "truth": true_values,
@@ -78,20 +81,21 @@ class Mixed(harness.Study):
         sds = table["SD"].unstack("method", sort=False)
         if "nuts" in sds and sds.shape[1] > 1:
             ratios = sds.drop(columns="nuts").div(sds["nuts"], axis=0)
-            report |= {"sd_over_nuts": ratios.groupby("parameter", sort=False).mean().T, "sds": plot_ratios(ratios)}
+            report["sd_over_nuts"] = ratios.groupby("parameter", sort=False).mean().T
+            report["sds"] = plot_ratios(ratios)
         return report
 
 
 def plot_ratios(ratios):
     """A dot for each scenario."""
-    figure, (ax,) = harness.panels(1, columns=1, width=8.0, height=3.0)
+    figure, (ax,) = figures.panels(1, columns=1, width=8.0, height=3.0)
     position, parameters = pd.factorize(ratios.index.get_level_values("parameter"))
     for index, method in enumerate(ratios):
-        offset = 0.2 * (index - (ratios.shape[1] - 1) / 2)
-        ax.scatter(position + offset, ratios[method], s=14, alpha=0.7, color=harness.COLOURS[method], label=method)
+        offset = METHOD_SPACING * (index - (ratios.shape[1] - 1) / 2)
+        ax.scatter(position + offset, ratios[method], s=14, alpha=0.7, color=figures.COLOURS[method], label=method)
     ax.axhline(1, color="grey", linewidth=0.8)
     ax.set(ylabel="Posterior SD over NUTS's", ylim=(0, None), xticks=range(len(parameters)), xticklabels=parameters)
-    harness.legend(figure)
+    figures.legend(figure)
     return figure
 
 

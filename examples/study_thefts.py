@@ -5,22 +5,23 @@ import sys
 from functools import partial
 
 import bctm
-import harness
-import inference
 import matplotlib
 import numpy as np
 import pandas as pd
 import torch
-from datafiles import read_thefts
+from plumbing import figures, harness, inference
+from plumbing.datafiles import THEFTS_HELP, read_thefts, reals
 
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 WEEKDAYS = ["Sunday", "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday"]
-SHOWN_YEAR, SHOWN_ROWS, PREDICTIVE_DRAWS = 2019, 90, 500
+# What the two figures show.
+SHOWN_YEAR = 2019
+SHOWN_ROWS = 90
 
 
 class Thefts(harness.Study):
     name = "thefts"
-    data_help = bctm.DATA_HELP
+    data_help = THEFTS_HELP
     methods = {
         "paper": inference.paper,
         "defaults": inference.defaults,
@@ -32,13 +33,14 @@ class Thefts(harness.Study):
         train, test = bctm.split(read_thefts(path) if path else bctm.simulate())
         design = bctm.Design(train)
         year = min(train["year"].unique(), key=lambda year: abs(year - SHOWN_YEAR))
-        extra = design, design(test), bctm.column(test, "count"), year
-        return bctm.model, (design(train), bctm.column(train, "count")), extra
+        extra = design, design(test), reals(test["count"]), year
+        return harness.Problem(bctm.model, args=(design(train), reals(train["count"])), extra=extra)
 
     def measure(self, draws, extra):
         design, x_test, observed, year = extra
         variances = {f"var_{name}": draws[f"var_{name}"].median() for name in design.trils}
-        thinned = {name: value[:: max(len(value) // PREDICTIVE_DRAWS, 1)] for name, value in draws.items()}
+        stride = max(len(draws["period"]) // bctm.PREDICTIVE_DRAWS, 1)
+        thinned = {name: value[::stride] for name, value in draws.items()}
         cdf = bctm.predictive_cdf(x_test, thinned)
         year_cdf = bctm.predictive_cdf(design(bctm.calendar([year], design.periods)), thinned)
         return {
@@ -58,31 +60,35 @@ class Thefts(harness.Study):
 
 
 def score(values):
-    observed, quantiles = values["observed"], values["quantiles"]
+    observed = values["observed"]
+    lowest, *_, highest = values["quantiles"]
+    variances = {name.removeprefix("var_"): value for name, value in values.items() if name.startswith("var_")}
     return {
         "test MAE": np.abs(values["expected"] - observed).mean(),
         "mean error": (values["expected"] - observed).mean(),
-        "90% coverage": ((quantiles[0] <= observed) & (observed <= quantiles[-1])).mean(),
-        **{f"median sd_{name[4:]}": np.sqrt(value) for name, value in values.items() if name.startswith("var_")},
+        "90% coverage": ((lowest <= observed) & (observed <= highest)).mean(),
+        **{f"median sd_{name}": np.sqrt(value) for name, value in variances.items()},
     }
 
 
 def plot_quantiles(run):
-    figure, (ax,) = harness.panels(1, columns=1, width=9.0, height=3.0)
-    quantiles, colour = run.values["quantiles"][:, :SHOWN_ROWS], harness.COLOURS[run.method]
-    rows = np.arange(quantiles.shape[1]) + 1
-    ax.fill_between(rows, quantiles[0], quantiles[4], color=colour, alpha=0.2, linewidth=0, label="5% to 95%")
-    ax.fill_between(rows, quantiles[1], quantiles[3], color=colour, alpha=0.4, linewidth=0, label="25% to 75%")
-    ax.plot(rows, quantiles[2], color=colour, linewidth=1, label=f"median ({run.method})")
+    figure, (ax,) = figures.panels(1, columns=1, width=9.0, height=3.0)
+    colour = figures.COLOURS[run.method]
+    quantiles = dict(zip(LEVELS, run.values["quantiles"][:, :SHOWN_ROWS]))
+    rows = np.arange(len(quantiles[0.5])) + 1
+    ax.fill_between(rows, quantiles[0.05], quantiles[0.95], color=colour, alpha=0.2, linewidth=0, label="5% to 95%")
+    ax.fill_between(rows, quantiles[0.25], quantiles[0.75], color=colour, alpha=0.4, linewidth=0, label="25% to 75%")
+    ax.plot(rows, quantiles[0.5], color=colour, linewidth=1, label=f"median ({run.method})")
     ax.plot(rows, run.values["observed"][:SHOWN_ROWS], ".-", color="black", linewidth=0.8, label="observed")
     ax.set(xlabel="Test row", ylabel="Thefts")
-    harness.legend(figure)
+    figures.legend(figure)
     return figure
 
 
 def plot_expected(run):
-    figure, axes = harness.panels(7, columns=7, width=1.45, height=3.2, sharey=True)
-    expected, periods = run.values["expected in year"], run.values["periods"]
+    figure, axes = figures.panels(7, columns=7, width=1.45, height=3.2, sharey=True)
+    expected = run.values["expected in year"]
+    periods = run.values["periods"]
     for day, ax in enumerate(axes):
         for month in range(12):
             colour = matplotlib.colormaps["viridis"](month / 11)
@@ -90,7 +96,7 @@ def plot_expected(run):
         ax.set_xticks(range(len(periods)), periods, rotation=90, fontsize=8)
         ax.set_title(WEEKDAYS[day], fontsize=10)
     axes[0].set_ylabel(f"Expected thefts in {run.values['year']} ({run.method})")
-    harness.legend(figure)
+    figures.legend(figure)
     return figure
 
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from datafiles import DataError, read_polls, read_thefts
+from plumbing.datafiles import DataError, read_polls, read_thefts
 
 SHARED = Path(__file__).parents[3] / "shared" / "yardstick" / "data"
 CLEAN = "ANO_BO,mes,dia,Period2,case_count,note\n2017,1,1,manhã,0,a\n2017,2,7,night,12,b\n2018,12,3,manhã,7,c\n"

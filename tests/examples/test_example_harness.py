@@ -1,9 +1,9 @@
 """The studies' harness, on a study whose methods cost nothing."""
 
-import harness
 import pandas as pd
 import pytest
 import torch
+from plumbing import harness
 
 
 class Toy(harness.Study):

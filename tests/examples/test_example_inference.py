@@ -1,8 +1,8 @@
-import inference
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from plumbing import inference
 
 
 def test_lbfgs_backs_away_from_a_density_that_is_not_finite():

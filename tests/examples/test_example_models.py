@@ -9,7 +9,7 @@ import numpy as np
 import pyro
 import pytest
 import torch
-from datafiles import DataError
+from plumbing.datafiles import DataError, reals
 from pyro import poutine
 from pyro.infer.autoguide import AutoNormal, init_to_feasible
 from scipy import special, stats
@@ -96,7 +96,7 @@ def bctm_case():
             total += stats.multivariate_normal.logpdf(v[name], cov=variance * tril @ tril.T)
         return total
 
-    return bctm.model, (x, bctm.column(rows, "count")), density
+    return bctm.model, (x, reals(rows["count"])), density
 
 
 @pytest.mark.parametrize("case", [logistic_case, ard_case, mixed_case, election_case, bctm_case])

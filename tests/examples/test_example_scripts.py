@@ -5,14 +5,13 @@ import re
 import ard
 import bctm
 import election
-import harness
-import inference
 import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from plumbing import harness, inference
 from study_ard import ARD
 from study_election import Election
 from study_logistic import Logistic

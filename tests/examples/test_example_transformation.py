@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from plumbing.transformation import TransformedCount, bernstein, monotone_bernstein, smoothness_tril
 from scipy import stats
-from transformation import TransformedCount, bernstein, monotone_bernstein, smoothness_tril
 
 H = torch.tensor([-1.5, -0.4, 0.1, 0.9, 2.0], dtype=torch.float64)
 SHIFT = torch.tensor([-2.0, 0.0, 0.7], dtype=torch.float64)

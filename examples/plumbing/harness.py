@@ -6,26 +6,34 @@ import sys
 import time
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyro
 import torch
-from datafiles import DataError
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
+from plumbing.datafiles import DataError
+
 PAPER_REPLICATIONS = 100
-COLOURS = {
-    "paper-independent": "#E69F00",
-    "paper": "#D55E00",
-    "paper-narrow": "#CC79A7",
-    "defaults": "#0072B2",
-    "gaussian": "#009E73",
-    "nuts": "#333333",
-}
+INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
+NOTE_PREFIX = "note:"  # It tells a run's notes from its values in their shared file.
+
+
+class Problem(NamedTuple):
+    model: Callable
+    args: tuple
+    extra: Any = None  # whatever Study.measure needs besides the draws
+
+
+class Job(NamedTuple):
+    scenario: str
+    method: str
+    replication: int
 
 
 class Run(NamedTuple):
@@ -47,7 +55,7 @@ class Study:
     data_help = None  # set by a study that takes --data, and has no scenarios of its own
 
     def problem(self, settings):
-        """Return the model, its arguments, and whatever ``measure`` needs besides."""
+        """Simulate or load one scenario's data, and return a ``Problem``."""
         raise NotImplementedError
 
     def measure(self, draws, extra):
@@ -78,7 +86,7 @@ def main(study, argv=None):
         return 1
     except KeyboardInterrupt:
         print("Interrupted. The same command resumes from the last finished run.", file=sys.stderr)
-        return 130
+        return INTERRUPTED
     finally:
         torch.set_default_dtype(previous)
     return int(failures > 0 or not runs)
@@ -115,44 +123,58 @@ def chosen_scenarios(study, options):
             return {"simulated": None}
         study.problem(options.data)  # A bad file stops the study here, before any run.
         # Runs are saved under the file's content, so an edited file is never answered from stale ones.
-        return {f"file-{hashlib.sha256(options.data.read_bytes()).hexdigest()[:12]}": options.data}
+        digest = hashlib.sha256(options.data.read_bytes()).hexdigest()
+        return {f"file-{digest[:12]}": options.data}
     names = options.scenarios or (["all"] if options.paper else study.quick)
     return {name: settings for name, settings in study.scenarios.items() if name in names or "all" in names}
 
 
-def run_all(study, options):
-    scenarios, jobs = chosen_scenarios(study, options), []
+def chosen_jobs(study, scenarios, options):
+    methods = [name for name in study.methods if name in options.methods]
+    jobs = []
     for scenario, settings in scenarios.items():
-        for method in [name for name in study.methods if name in options.methods]:
+        for method in methods:
             if study.is_slow(settings, method) and not options.slow:
                 print(f"Leaving out {method} on {scenario}; --slow includes it.", file=sys.stderr)
             else:
-                jobs += [(scenario, method, replication) for replication in range(options.replications)]
+                jobs += [Job(scenario, method, replication) for replication in range(options.replications)]
+    return jobs
 
-    runs, failures = {}, 0
+
+def run_all(study, options):
+    """Return the runs that succeeded, and the number that failed."""
+    scenarios = chosen_scenarios(study, options)
+    jobs = chosen_jobs(study, scenarios, options)
+    folder = options.out / "runs" / f"effort-{options.effort:g}"
+
+    runs = {}
     # Whole replications first, so that an interrupted study has covered its scenarios evenly.
-    for job in (bar := tqdm(sorted(jobs, key=lambda job: job[2]), desc=study.name, unit="run")):
-        scenario, method, replication = job
-        bar.set_postfix_str(f"{scenario} {method} #{replication + 1}")
-        path = options.out / "runs" / f"effort-{options.effort:g}" / scenario / f"{method}-{replication}.npz"
+    bar = tqdm(sorted(jobs, key=lambda job: job.replication), desc=study.name, unit="run")
+    for job in bar:
+        label = f"{job.method} on {job.scenario}, replication {job.replication + 1}"
+        bar.set_postfix_str(label)
+        path = folder / job.scenario / f"{job.method}-{job.replication}.npz"
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             if options.rerun or not zipfile.is_zipfile(path):
-                save(path, *run_one(study, scenarios[scenario], *job, options.effort))
-            runs[job] = Run(*job, *load(path))
+                values, notes = run_one(study, scenarios[job.scenario], job, options.effort)
+                save(path, values, notes)
+            values, notes = load(path)
+            runs[job] = Run(job.scenario, job.method, job.replication, values, notes)
         except (ValueError, RuntimeError) as error:
-            failures += 1
-            bar.write(f"FAILED: {method} on {scenario}, replication {replication + 1}: {error}", file=sys.stderr)
-    return [runs[job] for job in jobs if job in runs], failures
+            bar.write(f"FAILED: {label}: {error}", file=sys.stderr)
+    return [runs[job] for job in jobs if job in runs], len(jobs) - len(runs)
 
 
-def run_one(study, settings, scenario, method, replication, effort):
+def run_one(study, settings, job, effort):
     # The seed ignores the method, so that all methods see the same data, and the bytes of a data file.
-    pyro.set_rng_seed(zlib.crc32(f"{study.name if study.data_help else scenario} {replication}".encode()))
+    source = study.name if study.data_help else job.scenario
+    pyro.set_rng_seed(zlib.crc32(f"{source} {job.replication}".encode()))
     pyro.clear_param_store()
     model, args, extra = study.problem(settings)
+
     start = time.process_time()
-    draws, notes = study.methods[method](model, args, effort)
+    draws, notes = study.methods[job.method](model, args, effort)
     notes["CPU seconds"] = time.process_time() - start
     if bad := [name for name, value in draws.items() if not value.isfinite().all()]:
         raise ValueError(f"the draws of {bad[0]!r} are not finite")
@@ -163,40 +185,30 @@ def save(path, values, notes):
     """Write under another name first, so that an interruption leaves no half-written run."""
     partial = path.with_suffix(".partial")
     with partial.open("wb") as file:
-        np.savez_compressed(file, **values, **{f"note:{name}": note for name, note in notes.items()})
+        np.savez_compressed(file, **values, **{NOTE_PREFIX + name: note for name, note in notes.items()})
     partial.replace(path)
 
 
 def load(path):
+    values = {}
+    notes = {}
     with np.load(path) as arrays:
-        values = {name: arrays[name] for name in arrays if not name.startswith("note:")}
-        return values, {name.removeprefix("note:"): float(arrays[name]) for name in arrays if name not in values}
+        for name, array in arrays.items():
+            if name.startswith(NOTE_PREFIX):
+                notes[name.removeprefix(NOTE_PREFIX)] = float(array)
+            else:
+                values[name] = array
+    return values, notes
 
 
 def write_report(study, runs, out):
     notes = pd.DataFrame([{"scenario": run.scenario, "method": run.method, **run.notes} for run in runs])
     groups = notes.groupby(["scenario", "method"], sort=False)
-    for name, item in {**study.report(runs), "runs": groups.mean().assign(runs=groups.size())}.items():
+    report = study.report(runs) | {"runs": groups.mean().assign(runs=groups.size())}
+    for name, item in report.items():
         if isinstance(item, Figure):
             item.savefig(out / f"{name}.png", dpi=100)
         else:
             item.to_csv(out / f"{name}.csv")
             print(f"\n{name}\n{item.to_string(float_format='{:.3f}'.format, na_rep='')}")
     print(f"\nThe tables and figures are in {out}")
-
-
-def panels(count, columns, width=3.0, height=2.8, **options):
-    """A figure and a flat list of ``count`` axes."""
-    columns = min(count, columns)
-    rows = -(-count // columns)
-    figure = Figure((max(columns * width, 6.0), rows * height + 0.6), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for spare in axes[count:]:
-        spare.remove()
-    return figure, axes[:count]
-
-
-def legend(figure):
-    """One legend above all the panels."""
-    handles = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels())}
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=min(len(handles), 6), frameon=False)

@@ -10,6 +10,8 @@ import torch
 from torch.distributions import constraints
 from torch.special import log_ndtr, ndtri
 
+LARGEST_CUT = 1e3  # The gradient of log_ndtr overflows at arguments far beyond this.
+
 
 def bernstein(x, degree, low, high):
     """Bernstein polynomials 1 to ``degree`` on [low, high], of shape ``x.shape + (degree,)``.
@@ -34,7 +36,8 @@ def smoothness_tril(size, curves=1, order=3, ridge=1e-4):
     """
     identity = torch.eye(size, dtype=torch.float64)
     differences = identity.diff(n=order, dim=0)
-    tril = torch.linalg.cholesky(torch.linalg.inv(differences.T @ differences + ridge * identity))
+    precision = differences.T @ differences + ridge * identity
+    tril = torch.linalg.cholesky(torch.linalg.inv(precision))
     return torch.kron(tril.contiguous(), torch.eye(curves, dtype=torch.float64)).to(torch.get_default_dtype())
 
 
@@ -54,7 +57,9 @@ class TransformedCount(dist.TorchDistribution):
     arg_constraints = {"h": constraints.real_vector, "shift": constraints.real}
 
     def __init__(self, h, shift, validate_args=None):
-        self.h, self.shift, self.top = h, shift, h.shape[-1]
+        self.h = h
+        self.shift = shift
+        self.top = h.shape[-1]
         super().__init__(torch.broadcast_shapes(h.shape[:-1], shift.shape), validate_args=validate_args)
 
     @constraints.dependent_property(is_discrete=True, event_dim=0)
@@ -70,9 +75,11 @@ class TransformedCount(dist.TorchDistribution):
     def log_prob(self, value):
         if self._validate_args:
             self._validate_sample(value)
-        # The gradient of log_ndtr overflows at arguments far beyond these bounds.
-        lower, upper = self._cut(value - 1).clamp(-1e3, 1e3), self._cut(value).clamp(-1e3, 1e3)
-        first, last = value == 0, value == self.top
+        lower = self._cut(value - 1).clamp(-LARGEST_CUT, LARGEST_CUT)
+        upper = self._cut(value).clamp(-LARGEST_CUT, LARGEST_CUT)
+        first = value == 0
+        last = value == self.top
+
         # Φ rounds to one in its upper tail, so an interval there is mirrored into the lower tail.
         # The interval of the last count is mirrored too: like the first, it then starts at -inf.
         mirror = last | (~first & (lower + upper > 0))

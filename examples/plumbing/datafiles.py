@@ -14,9 +14,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import torch
 
 SEPARATORS = ",;\t|"
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
+ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # zip or xlsx, xls, gzip
+HEADER_SEARCH_LINES = 100  # No title above a table is longer.
+HEADER_SEARCH_WIDTH = 100_000  # The csv module refuses a cell of over 131,072 characters.
+
+POLLS_HELP = (
+    "Stan's election88 JSON file, or a table with a row for each respondent and the columns "
+    "y, black, female, age, edu, state, region and v_prev"
+)
+THEFTS_HELP = (
+    "a table with the columns count, year, month, weekday and period (or case_count, ANO_BO, mes, dia, Period2)"
+)
 
 
 class DataError(ValueError):
@@ -30,6 +42,12 @@ class Column(NamedTuple):
     kind: type = int
     low: float = 0
     high: float = 0
+
+
+class Header(NamedTuple):
+    line: int
+    separator: str
+    cells: list[str]
 
 
 THEFTS = {
@@ -72,6 +90,16 @@ def read_polls(path):
     return people.reset_index(drop=True), by_state.first().reset_index(drop=True)
 
 
+def reals(column):
+    """A column as a tensor of torch's default dtype."""
+    return torch.tensor(column.astype(float).tolist())
+
+
+def indices(column):
+    """A column that counts from 1, as a tensor that counts from 0."""
+    return torch.tensor(column.tolist()) - 1
+
+
 def _polls_from_json(text, path):
     try:
         content = json.loads(text)
@@ -88,8 +116,11 @@ def _polls_from_json(text, path):
                 raise DataError(f"{path}: no list of values named {name!r}")
             if len(content[name]) != len(content[first]):
                 raise DataError(f"{path}: {name!r} has {len(content[name])} values, {first!r} {len(content[first])}")
-        cells = {name: pd.Series(dict(enumerate(map(str, content[name]), 1)), name=name) for name in columns}
-        return pd.DataFrame({name: _values(cells[name], columns[name], f"{path}, entry") for name in columns})
+        table = {}
+        for name, column in columns.items():
+            entries = dict(enumerate(map(str, content[name]), start=1))
+            table[name] = _values(pd.Series(entries, name=name), column, f"{path}, entry")
+        return pd.DataFrame(table)
 
     states = frame(STATES)
     people = frame(RESPONDENTS | {"state": RESPONDENTS["state"]._replace(high=len(states))})
@@ -101,7 +132,7 @@ def _text(path):
         raw = Path(path).read_bytes()
     except OSError as error:
         raise DataError(f"{path}: {error.strerror}") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if raw.startswith(ARCHIVE_SIGNATURES):
         raise DataError(f"{path}: this is a workbook or an archive; save or unpack it as CSV")
     encoding = _encoding(raw)
     try:
@@ -122,7 +153,7 @@ def _encoding(raw):
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if raw.count(0) > len(raw) / 4:
+    if raw.count(0) > len(raw) / 4:  # In UTF-16, every other byte of Latin text is zero.
         return "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     # With no valid multi-byte character the text is ASCII or in a code page. Taking the wrong
     # code page can change how a label is spelt, but never a number.
@@ -142,18 +173,18 @@ def _find_header(lines, columns, path):
         keys = set(map(_key, cells))
         return [column for column in columns.values() if keys.isdisjoint(map(_key, column.headers))]
 
-    candidates = (
-        (index, separator, next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), []))
-        for index, line in enumerate(lines[:100])
-        for separator in SEPARATORS
-    )
-    index, separator, cells = min(candidates, key=lambda candidate: len(absent(candidate[2])))
+    candidates = []
+    for index, line in enumerate(lines[:HEADER_SEARCH_LINES]):
+        for separator in SEPARATORS:
+            reader = csv.reader([line[:HEADER_SEARCH_WIDTH]], delimiter=separator, skipinitialspace=True)
+            candidates.append(Header(index, separator, next(reader, [])))
+    index, separator, cells = min(candidates, key=lambda header: len(absent(header.cells)))
     if missing := absent(cells):
         names = ", ".join(" or ".join(map(repr, column.headers)) for column in missing)
         if len(missing) == len(columns):
             raise DataError(f"{path}: found no header row; it needs the columns {names}")
         raise DataError(f"{path}, row {index + 1}: the header has no column {names}")
-    return index, separator, cells
+    return Header(index, separator, cells)
 
 
 def _table(text, columns, path):
@@ -174,15 +205,17 @@ def _table(text, columns, path):
     except pd.errors.ParserError as error:
         raise DataError(f"{path}: a quotation mark is not closed ({str(error).strip()})") from None
     cells = cells.fillna("").map(str.strip).set_axis(cells.index + 1)
-    # The header goes, with any repeat of it where two files were joined.
-    cells = cells[(cells != "").any(axis=1) & (cells != cells.loc[start + 1]).any(axis=1)]
+    is_blank = (cells == "").all(axis=1)
+    is_header = (cells == cells.loc[start + 1]).all(axis=1)  # It is repeated where two files were joined.
+    cells = cells[~is_blank & ~is_header]
     if cells.empty:
         raise DataError(f"{path}: there are no rows below the header")
     too_long = (cells.iloc[:, len(header) :] != "").any(axis=1)
     if too_long.any():
         raise DataError(f"{path}, row {too_long.idxmax()}: more cells than the header's {len(header)}")
 
-    keys, table = [_key(cell) for cell in header], {}
+    keys = [_key(cell) for cell in header]
+    table = {}
     for name, column in columns.items():
         key = next(key for key in map(_key, column.headers) if key in keys)
         position = keys.index(key)
@@ -196,14 +229,18 @@ def _values(cells, column, where):
     """Convert a series of strings, or name the first one that does not belong in the column."""
     if column.kind is str:
         values = cells.map(lambda cell: unicodedata.normalize("NFC", " ".join(cell.split())).lower())
-        good, wanted = ~values.isin(MISSING), "a label"
+        good = ~values.isin(MISSING)
+        wanted = "a label"
     else:
         values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
-        good, wanted = values.between(column.low, column.high), f"number from {column.low} to {column.high}"
+        good = values.between(column.low, column.high)
+        wanted = f"number from {column.low} to {column.high}"
         if column.kind is int:
             # 1.000 and 1,000 are a thousand in some countries and one in others.
             good &= (values % 1 == 0) & ~cells.str.fullmatch(r"[1-9]\d{0,2}[.,]000")
-            wanted = f"whole {wanted}, without a thousands separator" if column.high >= 1000 else f"whole {wanted}"
+            wanted = f"whole {wanted}"
+            if column.high >= 1000:
+                wanted += ", without a thousands separator"
         wanted = f"a {wanted}"
     if not good.all():
         row = good.idxmin()

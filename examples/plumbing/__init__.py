@@ -1,0 +1,1 @@
+"""What the model scripts and the studies share: command lines, data files, training loops and reports."""
