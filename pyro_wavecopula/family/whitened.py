@@ -7,6 +7,7 @@ SDs, so that one learning rate suits every model.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,17 @@ CHAINED = 128
 SMOOTHING = 0.125
 
 
+class Sizes(NamedTuple):
+    """How many weights go to each part of the family, in the order in which they are stored."""
+
+    location: int
+    scale: int
+    shapes: int
+    copula: int
+    loadings: int
+    bend: int
+
+
 @dataclass
 class Whitened:
     """The constants that give weights their meaning. All tensors are float64."""
@@ -45,13 +57,12 @@ class Whitened:
     knots: int
 
     @cached_property
-    def sizes(self) -> list[int]:
-        """How many weights go to the location, scale, shapes, copula, loadings and bend, in that order."""
+    def sizes(self) -> Sizes:
         dim, head = len(self.loc), self._head
         copula = {"independent": 0, "gaussian": head * head, "lowrank": 2 * self.directions.numel()}[self.copula]
         loadings = (dim - head) * head if head <= MAX_LOADINGS else 0
         bend = BEND_WEIGHTS * self.bending * (dim - self.bending)
-        return [dim, dim, dim * coefficient_count(self.wavelet, self.knots), copula, loadings, bend]
+        return Sizes(dim, dim, dim * coefficient_count(self.wavelet, self.knots), copula, loadings, bend)
 
     def __call__(self, weights: Tensor) -> WaveletCopula:
         parts = list(weights.split(self.sizes))
@@ -60,16 +71,16 @@ class Whitened:
         # sinh has unit slope at a good start, and leaves a bad one in logarithmic time.
         shift, scale, head = (shift.sinh() if self.warm else shift) * self.reach, log_scale.exp(), self._head
         factor: Factor
-        if self.sizes[0] == head:
+        if self.sizes.location == head:
             factor, shift = self._factor(scale, mixing), self.start.apply(shift)
         else:
-            loadings = loadings.view(self.sizes[0] - head, -1 if self.sizes[4] else 0) * _damping(head)
+            loadings = loadings.view(self.sizes.location - head, -1 if self.sizes.loadings else 0) * _damping(head)
             factor = Bordered(self._factor(scale[:head], mixing), loadings, scale[head:])
             shift = torch.cat([self.start.apply(shift[:head]), shift[head:]])
 
         copula = GaussianCopula(factor, validate_args=False)
         smoother, offset = self._shape_basis
-        log_coefficients = torch.addmm(offset, shapes.view(self.sizes[0], -1) * self.pace[:, None], smoother)
+        log_coefficients = torch.addmm(offset, shapes.view(self.sizes.location, -1) * self.pace[:, None], smoother)
         marginals = WaveletMarginal(
             self.loc + shift,
             copula.norms,
@@ -80,10 +91,17 @@ class Whitened:
             validate_args=False,
         )
         if self.bending:
-            bend = bend.view(BEND_WEIGHTS * self.bending, -1) * (BEND_PACE * _damping(self.bending * self.sizes[0]))
+            bend = bend.view(BEND_WEIGHTS * self.bending, -1) * (
+                BEND_PACE * _damping(self.bending * self.sizes.location)
+            )
             theta = slice(self.bending)
             return BentCopula(marginals, copula, Bend(self.loc[theta], self._start_sd[theta], bend))
         return WaveletCopula(marginals, copula, validate_args=False)
+
+    def shape_weights(self, weights: Tensor) -> Tensor:
+        """A view ``(dim, coefficients)`` of the shapes' part of a vector that begins with the weights."""
+        first = self.sizes.location + self.sizes.scale
+        return weights[first : first + self.sizes.shapes].view(len(self.loc), -1)
 
     def prepare(self) -> None:
         """Compute the cached constants now, so that a JIT trace or ``inference_mode`` does not capture them."""

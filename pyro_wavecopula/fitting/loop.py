@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation
+from ..approximation import Approximation, Setup
 from ..conditioning.cost import frame_cost
 from ..errors import ModelError
 from ..model.density import Cost, Density
@@ -17,7 +18,26 @@ from .optimiser import Optimiser
 from .stopping import Windows, allowed_rise, least_steps, movement, rise, tolerance
 from .tempering import Tempering
 
+#: A step is skipped if it is not finite. So many in a row are hopeless, and a larger share than this biases the fit.
 _MAX_SKIPS_IN_A_ROW = 50
+_MAX_SKIPPED_SHARE = 0.1
+#: The ELBO is still climbing if it has risen by this many standard errors more than is allowed.
+_RISE_ERRORS = 2
+#: The draws at which the curvature in the model's own parameters is measured.
+_CURVATURE_DRAWS = 8
+
+#: A step takes draws in blocks, until they cost about as much as the call that evaluates them.
+_BLOCK = 16
+_MAX_BLOCKS = 4
+#: It takes half a block where a draw costs more nominal seconds than this.
+_COSTLY_DRAW = 0.01
+
+#: The family's own part of a step, in nominal seconds: its fixed operations, the optimiser's for each weight, a dense
+#: factor's for each multiplication, and a draw's for each coordinate.
+_FAMILY_SECONDS = 1.5e-3
+_SECONDS_PER_WEIGHT = 2.5e-8
+_SECONDS_PER_MULTIPLICATION = 1e-10
+_SECONDS_PER_COORDINATE = 2e-7
 
 
 @dataclass
@@ -27,54 +47,70 @@ class History:
     ending: str = "interrupted"  # Or "converged", "max_steps" or "skips".
 
 
+class _Estimate(NamedTuple):
+    elbo: float
+    gradient: Tensor  # Of the objective, in the trainer's state.
+    z: Tensor  # The draws that gave them, (particles, dim).
+
+
 class Trainer:
-    """Trains ``weights`` and the model's own parameters. After any exception, :meth:`result` is still valid."""
+    """Trains the weights and the model's own parameters. After any exception, :meth:`result` is still valid.
+
+    :ivar state: The weights, then the model's parameters, as one float64 vector.
+    :ivar step_cost: The nominal seconds of one step.
+    """
 
     def __init__(self, approximation: Approximation, density: Density, options: Options) -> None:
-        setup, weights = approximation.setup, approximation.weights
-        self.setup, self.density, self.path_gradient = setup, density, options.path_gradient
-        self.size, self.history = len(weights), History()
+        self.setup = setup = approximation.setup
+        self.density = density
         self.log_density: Callable[[Tensor], Tensor] = density
-        cost = density.cost
+        self.path_gradient = options.path_gradient
+        self.history = History()
+
         with torch.no_grad():
-            z = Approximation(setup, weights).draw(setup.noise(8 if density.leaves else 1))[0]
+            noise = setup.noise(_CURVATURE_DRAWS if density.leaves else 1)
+            z, _ = Approximation(setup, approximation.weights).draw(noise)
         self.params = ModelParams(density, z)
-        self.minibatch = len(density.parts) > 1 and not density.leaves
-        if self.minibatch:
-            cost = density.minibatch_cost
-        self.state = torch.cat([weights.detach().double(), self.params.flat()])
+        self.size = len(approximation.weights)
+        self.state = torch.cat([approximation.weights.detach().double(), self.params.flat()])
         self.windows = Windows(self.state, least_steps(setup))
-        # The family's own part of a step.
-        own = Cost(1.5e-3 + 2.5e-8 * self.size + 1e-10 * setup.family.sizes[3] ** 1.5, 2e-7 * setup.dim)
-        cost = cost.plus(frame_cost(setup.frame)).plus(own)
-        self.particles = 8 if cost.point > 0.01 else 16 * min(4, max(1, round(cost.call / cost.point / 16)))
-        # Weights need the exact density, and a model's own parameters need the ELBO.
-        self.tempering = Tempering(options.covering and not (density.leaves or density.noisy or self.minibatch))
+
+        self.minibatch = len(density.parts) > 1 and not density.leaves
+        cost = density.minibatch_cost if self.minibatch else density.cost
+        cost = cost.plus(frame_cost(setup.frame)).plus(_family_cost(setup))
+        self.particles = _particles(cost)
         self.step_cost = cost.batch(self.particles)
 
+        # Importance weights need the exact density, and a model's own parameters need the ELBO.
+        exact = not (density.noisy or self.minibatch)
+        self.tempering = Tempering(options.covering and exact and not density.leaves)
+
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
-        optimiser, history, in_a_row = Optimiser(self.setup.family, self.state), self.history, 0
+        """Step until the averages settle, and tell ``report`` each step's ELBO."""
+        optimiser = Optimiser(self.setup.family, self.state)
+        history = self.history
+        skips_in_a_row = 0
         self._anchor(self.state)
         for _ in range(max_steps):
-            elbo, gradient, z = self._gradient()
-            norm = gradient.norm().item()
-            if not math.isfinite(elbo + norm):
-                history.skipped, in_a_row = history.skipped + 1, in_a_row + 1
-                if in_a_row >= _MAX_SKIPS_IN_A_ROW:
-                    raise ModelError(
-                        f"The fit cannot proceed: {self._culprit(z)}, in {in_a_row} steps running. Give each latent "
-                        "a prior whose support is only where the model is defined and the data are possible."
-                    )
+            estimate = self._estimate()
+            norm = estimate.gradient.norm().item()
+            if not math.isfinite(estimate.elbo + norm):
+                history.skipped += 1
+                skips_in_a_row += 1
+                if skips_in_a_row >= _MAX_SKIPS_IN_A_ROW:
+                    raise self._cannot_proceed(estimate.z)
                 continue
-            in_a_row = 0
-            optimiser.step(gradient, norm)
+            skips_in_a_row = 0
+
+            optimiser.step(estimate.gradient, norm)
             self.params.assign(self.state[self.size :])
-            history.elbo.append(elbo)
-            report(elbo)
+            history.elbo.append(estimate.elbo)
+            report(estimate.elbo)
+
             if self.windows.add(self.state):
                 if self._is_stable():
-                    # Skipped steps are those whose draws reached a region that the model rules out.
-                    history.ending = "converged" if history.skipped <= 0.1 * len(history.elbo) else "skips"
+                    biased = history.skipped > _MAX_SKIPPED_SHARE * len(history.elbo)
+                    history.ending = "skips" if biased else "converged"
                     return
                 self._anchor(self.windows.closed[-1])
         history.ending = "max_steps"
@@ -85,34 +121,57 @@ class Trainer:
         self.params.assign(state[self.size :])
         return Approximation(self.setup, state[: self.size].to(self.setup.dtype, copy=True))
 
-    def _gradient(self) -> tuple[float, Tensor, Tensor]:
-        setup, weights = self.setup, self.state[: self.size].requires_grad_()
-        noise = setup.noise(self.particles // 2)
-        noise = torch.cat([noise, -noise])
+    def _estimate(self) -> _Estimate:
+        """The ELBO and the objective's gradient, from fresh antithetic draws."""
+        weights = self.state[: self.size].requires_grad_()
+        noise = self.setup.noise(self.particles // 2)
         with torch.enable_grad():
-            z, log_prob = Approximation(setup, weights).draw(noise, self.path_gradient)
+            z, log_prob = Approximation(self.setup, weights).draw(torch.cat([noise, -noise]), self.path_gradient)
             log_weights = self.log_density(z) - log_prob
             objective = self.tempering.shares(log_weights) @ log_weights
-            by_weight, *by_leaf = torch.autograd.grad(objective, [weights, *self.density.leaves])
-        gradient = torch.cat([by_weight, self.params.gradient(by_leaf)]) if by_leaf else by_weight
-        return log_weights.mean().item(), gradient, z.detach()
+            gradient, *by_leaf = torch.autograd.grad(objective, [weights, *self.density.leaves])
+        if by_leaf:
+            gradient = torch.cat([gradient, self.params.gradient(by_leaf)])
+        return _Estimate(log_weights.mean().item(), gradient, z.detach())
 
+    @torch.no_grad()
     def _anchor(self, state: Tensor) -> None:
+        """Move the minibatches' control variate to the centre of the fit so far."""
         if self.minibatch:
-            with torch.no_grad():
-                centre = self.setup.family(state[: self.size]).marginals.loc
-                self.log_density = self.density.anchored(self.setup.to_model(centre[None])[0][0])
+            centre = self.setup.family(state[: self.size]).marginals.loc
+            z, _ = self.setup.to_model(centre[None])
+            self.log_density = self.density.anchored(z[0])
 
     def _is_stable(self) -> bool:
-        (before, after), elbo = self.windows.closed, self.history.elbo
-        moved = movement(self.setup.family, before[: self.size], after[: self.size])
+        before, after = self.windows.closed
+        family = self.setup.family
+        elbo = self.history.elbo
         return (
-            moved < tolerance(len(elbo), self.step_cost)
+            movement(family, before[: self.size], after[: self.size]) < tolerance(len(elbo), self.step_cost)
             # A fit that is far from the posterior can creep along too slowly for its marginals to show it.
-            and rise(elbo, errors=2) < allowed_rise(self.setup.family)
+            and rise(elbo, _RISE_ERRORS) < allowed_rise(family)
             and self.params.is_stable((after - before)[self.size :], elbo)
         )
 
-    def _culprit(self, z: Tensor) -> str:
-        found = (self.density.joint.culprit(point) for point in z)
-        return next((problem for problem in found if problem), "the ELBO or its gradient is not finite")
+    def _cannot_proceed(self, z: Tensor) -> ModelError:
+        problems = (self.density.joint.culprit(point) for point in z)
+        problem = next(filter(None, problems), "the ELBO or its gradient is not finite")
+        return ModelError(
+            f"The fit cannot proceed: {problem}, in {_MAX_SKIPS_IN_A_ROW} steps running. Give each latent "
+            "a prior whose support is only where the model is defined and the data are possible."
+        )
+
+
+def _family_cost(setup: Setup) -> Cost:
+    sizes = setup.family.sizes
+    multiplications = sizes.copula**1.5
+    call = _FAMILY_SECONDS + _SECONDS_PER_WEIGHT * sum(sizes) + _SECONDS_PER_MULTIPLICATION * multiplications
+    return Cost(call, _SECONDS_PER_COORDINATE * setup.dim)
+
+
+def _particles(cost: Cost) -> int:
+    """How many draws a step takes."""
+    if cost.point > _COSTLY_DRAW:
+        return _BLOCK // 2
+    blocks = round(cost.call / cost.point / _BLOCK)
+    return _BLOCK * min(_MAX_BLOCKS, max(1, blocks))

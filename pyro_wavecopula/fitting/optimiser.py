@@ -9,12 +9,26 @@ from ..family.base import get_base
 from ..family.basis import coefficient_positions
 from ..family.whitened import Whitened
 
-#: The learning rate, in SDs of the start, which falls as 1 / (1 + step / HALF_LIFE). Shapes have further to go.
-RATE, HALF_LIFE, SHAPE_BOOST = 0.035, 100, 3.0
-#: Gradients much smaller than this take steps in proportion. Plain Adam would blow them up, and jitter a good fit.
-SOFT = 0.005
-#: Where ramps begin, in base SDs either side of the centre, and their slope.
-RAMP_STARTS, RAMP_SLOPE = [1.0, 1.5, 2.0, 2.5, 3.0], 0.5
+#: The learning rate, in SDs of the start. It falls as 1 / (1 + step / _HALF_LIFE), so that the jitter dies down.
+_RATE = 0.035
+_HALF_LIFE = 100
+#: The rate rises over this many steps first, while Adam's estimate of the gradients' size is rough.
+_WARM_UP_STEPS = 10
+#: Shapes step this many times as far, since the start has placed the other weights and not them.
+_SHAPE_BOOST = 3.0
+
+#: Adam's 1 - β₁ and 1 - β₂. Its memory is shorter than is usual, as a whole fit takes a few hundred steps.
+_MEAN_RATE = 0.2
+_SQUARE_RATE = 0.02
+#: Adam's ε. Much smaller gradients take steps in proportion. A tiny ε would blow them up, and jitter a good fit.
+_EPSILON = 0.005
+#: One draw in a far tail can give a huge gradient. Its norm is clipped at this multiple of a running mean.
+_CLIP = 5
+_NORM_RATE = 0.1
+
+#: Where ramps begin, in base SDs either side of the centre, and their rise for each SD beyond.
+_RAMP_STARTS = [1.0, 1.5, 2.0, 2.5, 3.0]
+_RAMP_RISE = 0.5
 
 
 class Adam:
@@ -24,18 +38,25 @@ class Adam:
     """
 
     def __init__(self, like: Tensor) -> None:
-        self.mean, self.square = torch.zeros_like(like), torch.zeros_like(like)
-        self.steps, self.usual = 0, math.inf
+        self.mean = torch.zeros_like(like)
+        self.square = torch.zeros_like(like)
+        self.usual_norm = math.inf
+        self.steps = 0
 
     def direction(self, gradient: Tensor, norm: float) -> Tensor:
-        if norm > 5 * self.usual > 0:
-            gradient, norm = gradient * (5 * self.usual / norm), 5 * self.usual
-        self.usual = norm if self.steps == 0 else 0.9 * self.usual + 0.1 * norm
+        """The step at a learning rate of one."""
+        limit = _CLIP * self.usual_norm
+        if norm > limit > 0:
+            gradient = gradient * (limit / norm)
+            norm = limit
+        self.usual_norm = (1 - _NORM_RATE) * self.usual_norm + _NORM_RATE * norm if self.steps else norm
+
         self.steps += 1
-        self.mean.lerp_(gradient, 0.2)
-        self.square.mul_(0.98).addcmul_(gradient, gradient, value=0.02)
-        spread = self.square.sqrt().add_(SOFT)
-        return torch.div(self.mean, spread, out=spread).mul_(math.sqrt(1 - 0.98**self.steps) / (1 - 0.8**self.steps))
+        self.mean.lerp_(gradient, _MEAN_RATE)
+        self.square.mul_(1 - _SQUARE_RATE).addcmul_(gradient, gradient, value=_SQUARE_RATE)
+        bias_correction = math.sqrt(1 - (1 - _SQUARE_RATE) ** self.steps) / (1 - (1 - _MEAN_RATE) ** self.steps)
+        size = self.square.sqrt().add_(_EPSILON)
+        return torch.div(self.mean, size, out=size).mul_(bias_correction)
 
 
 class Optimiser:
@@ -45,18 +66,25 @@ class Optimiser:
     """
 
     def __init__(self, family: Whitened, state: Tensor) -> None:
-        self.state, self.sizes = state, family.sizes
-        position = get_base(family.base).reach * coefficient_positions(family.wavelet, family.knots).to(state)
-        starts = state.new_tensor(RAMP_STARTS)[:, None]
-        self.ramps = RAMP_SLOPE * torch.cat([position - starts, -position - starts]).clamp(min=0)
-        self.by_weight, self.by_ramp = Adam(state), Adam(self._shapes(state) @ self.ramps.T)
+        self.family = family
+        self.state = state
+        self.ramps = _ramps(family).to(state)
+        self.by_weight = Adam(state)
+        self.by_ramp = Adam(family.shape_weights(state) @ self.ramps.T)
 
     def step(self, gradient: Tensor, norm: float) -> None:
+        """Move ``state`` uphill, in place."""
         done = self.by_weight.steps
-        direction = self.by_weight.direction(gradient, norm)
-        tilt = self.by_ramp.direction(self._shapes(gradient) @ self.ramps.T, norm)
-        self._shapes(direction).addmm_(tilt, self.ramps, beta=SHAPE_BOOST)
-        self.state.add_(direction, alpha=RATE * min(1, (done + 1) / 10) / (1 + done / HALF_LIFE))
+        rate = _RATE * min(1, (done + 1) / _WARM_UP_STEPS) / (1 + done / _HALF_LIFE)
 
-    def _shapes(self, flat: Tensor) -> Tensor:
-        return flat[: sum(self.sizes)].split(self.sizes)[2].view(self.sizes[0], -1)
+        direction = self.by_weight.direction(gradient, norm)
+        tilt = self.by_ramp.direction(self.family.shape_weights(gradient) @ self.ramps.T, norm)
+        self.family.shape_weights(direction).addmm_(tilt, self.ramps, beta=_SHAPE_BOOST)
+        self.state.add_(direction, alpha=rate)
+
+
+def _ramps(family: Whitened) -> Tensor:
+    """Directions ``(ramps, coefficients)`` that are zero up to a point in one tail, and rise linearly beyond it."""
+    position = get_base(family.base).reach * coefficient_positions(family.wavelet, family.knots)
+    starts = position.new_tensor(_RAMP_STARTS)[:, None]
+    return _RAMP_RISE * torch.cat([position - starts, -position - starts]).clamp(min=0)

@@ -12,19 +12,43 @@ from ..family.whitened import Whitened
 
 #: The Kolmogorov-Smirnov distance allowed between two windows. Their mean is then within about half of it.
 TOLERANCE = 0.01
+#: Past so many steps or nominal seconds it loosens, up to so many times, since the last digit would take many more.
+_MANY_STEPS = 500
+_MANY_SECONDS = 4
+_MAX_LOOSENING = 2.0
+#: Marginals are compared at these normal scores, about their 3% to 97% quantiles.
+_NORMAL_SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
+#: Noise alone raises the largest of many distances. It is allowed log(dim) over this: nothing up to 13 coordinates.
+_LOG_DIM_PER_ALLOWANCE = 2.6
+#: A large hierarchy's few scales must not hide among its effects, so they get the allowance of about 100 coordinates.
+_MAX_ALLOWANCE_OF_SCALES = 1.8
+
+#: A window spans this many steps, or this share of the run if that is more.
 _FIRST_WINDOW = 25
-_SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
+_WINDOWS_IN_A_RUN = 4
+#: No fit stops before the learning rate has halved.
+_LEAST_STEPS = 100
+#: A scale with few effects has long tails, which take shape too slowly for two short windows to show it. Those are
+#: the hierarchies with few coordinates, or with many scales.
+_LEAST_STEPS_FOR_LONG_TAILS = 300
+_FEW_COORDINATES = 150
+_MANY_SCALES = 64
+
+#: The ELBO also gains as the weights' jitter dies down: about a nat for so many coordinates, or dense weights.
+_COORDINATES_PER_NAT = 1000
+_DENSE_WEIGHTS_PER_NAT = 40_000
 
 
 def tolerance(steps: int, step_cost: float) -> float:
-    """It loosens once a fit has taken many steps or nominal seconds, since the last digit would take many more."""
-    return TOLERANCE * min(2.0, math.sqrt(max(1.0, steps / 500, steps * step_cost / 4)))
+    """The :func:`movement` under which a fit may stop, after so many steps of so many nominal seconds."""
+    effort = max(1.0, steps / _MANY_STEPS, steps * step_cost / _MANY_SECONDS)
+    return TOLERANCE * min(_MAX_LOOSENING, math.sqrt(effort))
 
 
 def least_steps(setup: Setup) -> int:
-    """A scale with few effects has long tails, which take shape too slowly for two short windows to show it."""
-    frame = setup.frame
-    return 300 if frame and (setup.dim <= 150 or len(frame.theta) > 64) else 100
+    if setup.frame and (setup.dim <= _FEW_COORDINATES or len(setup.frame.theta) > _MANY_SCALES):
+        return _LEAST_STEPS_FOR_LONG_TAILS
+    return _LEAST_STEPS
 
 
 class Windows:
@@ -32,18 +56,22 @@ class Windows:
 
     def __init__(self, like: Tensor, least: int) -> None:
         self.least = least
-        self.steps, self.count = 0, 0
-        self.total = torch.zeros_like(like)
+        self.steps = 0
+        self.count = 0  # The iterates in the open window,
+        self.total = torch.zeros_like(like)  # and their sum.
         self.closed: list[Tensor] = []  # The last two windows' means.
 
     def add(self, iterate: Tensor) -> bool:
         """Returns whether this closed a window that can be compared with the one before."""
         self.total += iterate
-        self.steps, self.count = self.steps + 1, self.count + 1
-        if self.count < max(_FIRST_WINDOW, self.steps // 4):
+        self.count += 1
+        self.steps += 1
+        if self.count < max(_FIRST_WINDOW, self.steps // _WINDOWS_IN_A_RUN):
             return False
+
         self.closed = [*self.closed[-1:], self.total / self.count]
-        self.total, self.count = torch.zeros_like(self.total), 0
+        self.total = torch.zeros_like(self.total)
+        self.count = 0
         return self.steps >= self.least
 
     def average(self, latest: Tensor) -> Tensor:
@@ -57,22 +85,25 @@ class Windows:
 
 @torch.no_grad()
 def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
-    """The largest distance between two weights' marginals, less the allowance that the largest of many needs."""
-    first, second = family(before).marginals, family(after).marginals
-    scores = before.new_tensor(_SCORES)[:, None]
-    distance = (second.cdf(first.from_normal(scores)) - normal_tail(-scores)).abs().amax(0)
-    allowance = torch.full_like(distance, max(1.0, math.log(len(distance)) / 2.6))
-    allowance[: family.bending].clamp_(max=1.8)  # A large hierarchy's few scales must not hide among its effects.
+    """The largest distance between two weights' marginals, over the allowance that the largest of many needs."""
+    scores = before.new_tensor(_NORMAL_SCORES)[:, None]
+    quantiles = family(before).marginals.from_normal(scores)
+    distance = (family(after).marginals.cdf(quantiles) - normal_tail(-scores)).abs().amax(0)
+
+    allowance = torch.full_like(distance, max(1.0, math.log(len(distance)) / _LOG_DIM_PER_ALLOWANCE))
+    allowance[: family.bending].clamp_(max=_MAX_ALLOWANCE_OF_SCALES)
     return (distance / allowance).max().item()
 
 
 def allowed_rise(family: Whitened) -> float:
-    """The ELBO also gains as the weights' jitter dies down, and a dense copula has very many weights."""
-    dim, dense = len(family.loc), family.sizes[3] * (family.copula == "gaussian")
-    return 1 + dim / 1000 + dense / 40_000
+    """The :func:`rise`, in nats, that a fit may show and yet have arrived."""
+    dense_weights = family.sizes.copula if family.copula == "gaussian" else 0
+    return 1 + len(family.loc) / _COORDINATES_PER_NAT + dense_weights / _DENSE_WEIGHTS_PER_NAT
 
 
 def rise(elbo: Sequence[float], errors: float) -> float:
     """The ELBO's gain from the third quarter of a run to the fourth, less so many standard errors."""
-    before, after = torch.tensor(elbo[-2 * (len(elbo) // 4) :], dtype=torch.float64).chunk(2)
-    return (after.mean() - before.mean() - errors * ((before.var() + after.var()) / len(after)).sqrt()).item()
+    quarter = len(elbo) // 4
+    before, after = torch.tensor(elbo[-2 * quarter :], dtype=torch.float64).chunk(2)
+    standard_error = ((before.var() + after.var()) / len(after)).sqrt()
+    return (after.mean() - before.mean() - errors * standard_error).item()

@@ -11,21 +11,29 @@ import torch
 from torch import Tensor
 
 #: The share of the effective draws that may be lost at α = 1. A smaller α mends less, so may lose less in proportion.
-MAX_LOSS = 0.6
+_MAX_LOSS = 0.6
 #: This much of the ELBO's gradient is kept, since it alone repels draws that the posterior all but rules out.
-EVEN = 0.1
+_ELBO_SHARE = 0.1
+#: α begins low, as the start's weights may be poor. It moves by multiples, so it must stay above zero to recover.
+_FIRST_POWER = 0.25
+_LEAST_POWER = 0.01
+#: The change in log α for each unit of loss to spare. It settles in some ten steps, which average out their noise.
+_ADAPTATION_RATE = 0.5
 
 
 class Tempering:
     """Holds α as high as the importance weights can bear, up to 1. If not ``active``, all draws count equally."""
 
     def __init__(self, active: bool) -> None:
-        self.power = 0.25 if active else 0.0
+        self.power = _FIRST_POWER if active else 0.0
 
     def shares(self, log_weights: Tensor) -> Tensor:
-        """The weights of one step's draws, which sum to one. They also set the next step's α."""
-        count, shares = len(log_weights), (self.power * log_weights.detach()).softmax(0)
+        """From log p - log q ``(draws,)``, the draws' weights, which sum to one. They also set the next step's α."""
+        count = len(log_weights)
+        shares = (self.power * log_weights.detach()).softmax(0)
+
         loss = 1 - 1 / (count * shares.square().sum().item())
         if self.power and math.isfinite(loss):
-            self.power = min(1.0, max(0.01, self.power * math.exp(0.5 * (MAX_LOSS * self.power - loss))))
-        return torch.lerp(shares, torch.full_like(shares, 1 / count), EVEN)
+            power = self.power * math.exp(_ADAPTATION_RATE * (_MAX_LOSS * self.power - loss))
+            self.power = min(1.0, max(_LEAST_POWER, power))
+        return torch.lerp(shares, torch.full_like(shares, 1 / count), _ELBO_SHARE)

@@ -1,7 +1,12 @@
 """A quick Gaussian fit to a log density, from first derivatives alone.
 
-Each round draws antithetic points from the current Gaussian, regresses the gradients on them for the curvature, and
-searches along the natural gradient for a better ELBO on the same points. Unlike a Laplace fit it needs no mode.
+Each round takes antithetic points z = m + F ε of the current Gaussian N(m, F Fᵀ), and regresses their gradients g on ε
+for the mean curvature in its units, H = -E[ε gᵀ] F. A natural-gradient step of fraction t then gives
+
+    precision = (1 - t) I + t |H|,    m ← m + t F precision⁻¹ Fᵀ E[g],    F ← F precision^(-1/2).
+
+The ε are fixed, so the ELBO is a plain function of m and F, and t comes from a line search. Unlike a Laplace fit, this
+needs no mode.
 """
 
 import math
@@ -13,20 +18,79 @@ from torch import Tensor
 
 from ..family.factors import Diagonal, LowRank, Simple, Triangular
 
-#: Maps points of shape (count, dim) to their log densities, differentiably.
+#: Maps points ``(count, dim)`` to their log densities ``(count,)``, differentiably.
 LogDensity = Callable[[Tensor], Tensor]
 
-_TOLERANCE = 0.02  # A gain in the ELBO, in nats, that is not worth another round.
-_FAR_BETTER = 10.0  # In nats for each coordinate.
-_FLATTEST = 0.01  # One round widens a direction at most tenfold.
+#: A gain in the ELBO, in nats, that is not worth another round.
+_TOLERANCE = 0.02
+#: A diagonal fit's few points make its gains noisy, so it allows that much for every so many coordinates.
+_COORDINATES_PER_TOLERANCE = 10
+#: A gain, in nats for each coordinate, that shows a Gaussian to be nowhere near the posterior.
+_FAR_BETTER = 10.0
+#: The multiples of a start's SDs that :func:`narrowed` tries.
+_NARROWINGS = [1, 1e-2, 1e-4, 1e-6, 1e-8]
+#: A start that reaches where the density is not finite is shrunk by this factor, at most so many times.
+_SHRINKAGE = 10
+_MAX_SHRINKS = 12
+#: The line search gives up at about float32's precision.
+_MAX_HALVINGS = 24
+#: Pairs of points beyond the dimension, which keep the regression of a dense round well conditioned.
+_SPARE_PAIRS = 16
+#: A round widens a direction at most tenfold; or about threefold in a diagonal fit, whose curvature is noisy.
+_LEAST_PRECISION = 0.01
+_LEAST_DIAGONAL_PRECISION = 0.1
+
+#: A low-rank fit alternates so many diagonal rounds with L-BFGS, until that gains under so many nats.
+_MAX_ALTERNATIONS = 3
+_ROUNDS_PER_ALTERNATION = 12
+_RELOCATION_TOLERANCE = 1.0
+#: The extreme eigenvalues converge first, within a few Lanczos steps for each and a margin.
+_LANCZOS_STEPS_PER_RANK = 3
+_LANCZOS_SPARE_STEPS = 20
+#: A curvature below this, in the diagonal fit's units, is rounding.
+_ROUNDING = 1e-8
+#: The curvature is local, so a flat direction is widened to each of these precisions, and the ELBO chooses.
+_LOW_RANK_FLOORS = [1, _LEAST_PRECISION, _ROUNDING]
+#: Pairs of points that make that choice, and pairs on which L-BFGS moves the location: few, as the models are large.
+_CHOOSING_PAIRS = 4
+_RELOCATING_PAIRS = 2
+_RELOCATING_ITERATIONS = 60
+
+#: L-BFGS's line search cannot take NaN. Such a point counts as this many nats worse than the worst so far.
+_NOT_FINITE_PENALTY = 1e6
+#: It keeps few past steps, as each is a vector of a large model, and stops only when nothing changes.
+_LBFGS_HISTORY = 20
+_LBFGS_TOLERANCE = 1e-12
 
 
 class Gaussian(NamedTuple):
-    loc: Tensor
+    """N(``loc``, F Fᵀ), with F the ``factor``."""
+
+    loc: Tensor  # (dim,)
     factor: Simple
     elbo: float = -math.inf  # Up to a constant.
-    settled: bool = False
+    settled: bool = False  # Whether another round would gain nothing.
     stride: Tensor | float = math.inf  # How far one round may move each coordinate.
+
+
+class Evaluation(NamedTuple):
+    log_density: Tensor  # (points,)
+    gradient: Tensor  # (points, dim)
+
+
+class _Scored(NamedTuple):
+    """A Gaussian with its ELBO, and the gradients at the points that gave it."""
+
+    fit: Gaussian
+    gradient: Tensor  # (points, dim)
+
+    @property
+    def elbo(self) -> float:
+        return self.fit.elbo
+
+
+#: From a fraction of a natural-gradient step to the Gaussian there.
+_Step = Callable[[float], Gaussian]
 
 
 def narrowed(log_density: LogDensity, start: Gaussian) -> Gaussian:
@@ -34,14 +98,19 @@ def narrowed(log_density: LogDensity, start: Gaussian) -> Gaussian:
 
     Unscaled data can put nearly all of a start where probabilities are clamped, and gradients there lead nowhere.
     """
-    scale, shrinks = start.factor.marginal_sd(), start.loc.new_tensor([1, 1e-2, 1e-4, 1e-6, 1e-8])
-    signs = 1 - 2 * (torch.arange(len(scale), device=scale.device) // scale.new_tensor([[1], [len(scale)]]) % 2)
-    offsets = shrinks[:, None, None] * torch.cat([signs, -signs]) * scale
+    scale = start.factor.marginal_sd()
+    multiples = scale.new_tensor(_NARROWINGS)
+    alternating = 1 - 2 * (torch.arange(len(scale), device=scale.device) % 2)
+    corners = _antithetic(torch.stack([alternating.to(scale), torch.ones_like(scale)]))
+    offsets = multiples[:, None, None] * corners * scale
     with torch.no_grad():
-        heights = log_density(start.loc + offsets.flatten(0, 1)).view(len(shrinks), -1).mean(1)
-    elbo = (heights / len(scale) + shrinks.log()).nan_to_num(-math.inf)
-    best = int(elbo.argmax())
-    return start._replace(factor=Diagonal(scale * shrinks[best])) if elbo[best] > elbo[0] + _FAR_BETTER else start
+        log_densities = log_density(start.loc + offsets.flatten(0, 1)).view(len(multiples), -1)
+
+    elbo_per_coordinate = (log_densities.mean(1) / len(scale) + multiples.log()).nan_to_num(-math.inf)
+    best = int(elbo_per_coordinate.argmax())
+    if elbo_per_coordinate[best] > elbo_per_coordinate[0] + _FAR_BETTER:
+        return start._replace(factor=Diagonal(scale * multiples[best]))
+    return start
 
 
 def dense_start(
@@ -51,129 +120,218 @@ def dense_start(
 
     :param leave: Ends the fit, unsettled, once it is true of it.
     """
-    dim, fit = len(start.loc), start._replace(factor=Triangular(as_triangle(start.factor)))
-    noise = torch.randn(dim + 16, dim, dtype=fit.loc.dtype, device=fit.loc.device)
+    noise = _normal_like(start.loc, len(start.loc) + _SPARE_PAIRS)
+    # With exactly unit covariance, one round fits a Gaussian density exactly.
     noise = Triangular(torch.linalg.cholesky(noise.T @ noise / len(noise))).solve(noise)
-    noise = torch.cat([noise, -noise])
+    noise = _antithetic(noise)
 
-    def propose(fit: Gaussian, gradients: Tensor) -> Callable[[float], Gaussian]:
-        tril = fit.factor.tril  # type: ignore[union-attr]
-        curvature = -noise.T @ gradients @ tril / len(noise)
-        values, vectors = torch.linalg.eigh(0.5 * (curvature + curvature.T))
-        axes = tril @ vectors
-        slope = gradients.mean(0) @ axes
+    def natural_step(fit: Gaussian, gradient: Tensor) -> _Step:
+        tril = as_triangle(fit.factor)
+        curvatures, directions = _symmetric_eigen(-noise.T @ gradient @ tril / len(noise))
+        axes = tril @ directions
+        gradient_on_axes = gradient.mean(0) @ axes
 
         def at(fraction: float) -> Gaussian:
-            precision = (1 - fraction + fraction * values.abs()).clamp(min=_FLATTEST)
-            upper = torch.linalg.qr((axes / precision.sqrt()).T, mode="r")[1]
-            factor = Triangular(upper.T * upper.diagonal().sign())
-            return _moved(fit, fraction * axes @ (slope / precision))._replace(factor=factor)
+            precision = (1 - fraction + fraction * curvatures.abs()).clamp(min=_LEAST_PRECISION)
+            moved = _moved(fit, fraction * axes @ (gradient_on_axes / precision))
+            return moved._replace(factor=Triangular(_cholesky_of_rows((axes / precision.sqrt()).T)))
 
         return at
 
-    return _ascend(log_density, fit, noise, propose, rounds, _TOLERANCE, leave)
+    start = start._replace(factor=Triangular(as_triangle(start.factor)))
+    return _ascend(log_density, start, noise, natural_step, rounds, _TOLERANCE, leave)
 
 
 def diagonal_start(log_density: LogDensity, start: Gaussian, rounds: int = 40, pairs: int = 4) -> Gaussian:
     """A diagonal fit, at a cost linear in the dimension. Its scales are conditional SDs."""
-    fit = start._replace(factor=Diagonal(start.factor.marginal_sd()))
-    noise = (2 * torch.randint(2, (pairs, len(fit.loc)), device=fit.loc.device) - 1).to(fit.loc)
-    noise = torch.cat([noise, -noise])
+    dim = len(start.loc)
+    signs = 2 * torch.randint(2, (pairs, dim), device=start.loc.device) - 1
+    noise = _antithetic(signs.to(start.loc))
 
-    def propose(fit: Gaussian, gradients: Tensor) -> Callable[[float], Gaussian]:
+    def natural_step(fit: Gaussian, gradient: Tensor) -> _Step:
         scale = fit.factor.marginal_sd()
-        samples = -noise * (gradients - gradients.mean(0)) * scale
+        estimates = -noise * (gradient - gradient.mean(0)) * scale
         # Correlations make the estimate noisy. Erring high keeps a chance zero from blowing a scale up.
-        curvature = samples.mean(0).abs().maximum(samples.std(0) / math.sqrt(pairs))
+        standard_error = estimates.std(0) / math.sqrt(pairs)
+        curvature = estimates.mean(0).abs().maximum(standard_error)
 
         def at(fraction: float) -> Gaussian:
-            precision = (1 - fraction + fraction * curvature).clamp(min=0.1)
-            factor = Diagonal(scale / precision.sqrt())
-            return _moved(fit, fraction * scale**2 * gradients.mean(0) / precision)._replace(factor=factor)
+            precision = (1 - fraction + fraction * curvature).clamp(min=_LEAST_DIAGONAL_PRECISION)
+            moved = _moved(fit, fraction * scale**2 * gradient.mean(0) / precision)
+            return moved._replace(factor=Diagonal(scale / precision.sqrt()))
 
         return at
 
-    return _ascend(log_density, fit, noise, propose, rounds, _TOLERANCE * max(1, len(fit.loc) / 10))
+    start = start._replace(factor=Diagonal(start.factor.marginal_sd()))
+    tolerance = _TOLERANCE * max(1, dim / _COORDINATES_PER_TOLERANCE)
+    return _ascend(log_density, start, noise, natural_step, rounds, tolerance)
 
 
 def low_rank_start(log_density: LogDensity, start: Gaussian, rank: int) -> Gaussian:
     """A diagonal fit, then L-BFGS for its location and Lanczos for the directions that it gets most wrong."""
     fit = start
-    for _ in range(3):
-        fit = diagonal_start(log_density, fit, rounds=12)
+    for _ in range(_MAX_ALTERNATIONS):
+        fit = diagonal_start(log_density, fit, _ROUNDS_PER_ALTERNATION)
         fit, gain = _relocate(log_density, fit)
-        if gain < 1:
+        if gain < _RELOCATION_TOLERANCE:
             break
-    scale, dim = fit.factor.marginal_sd(), len(fit.loc)
-    basis: list[Tensor] = []
-    images: list[Tensor] = []
-    direction = torch.randn_like(scale)
-    for _ in range(min(dim, 3 * rank + 20)):
-        for _ in range(2 if basis else 0):
-            direction = direction - torch.stack(basis).T @ (torch.stack(basis) @ direction)
-        basis.append(direction / direction.norm())
-        gradients = evaluate(log_density, fit.loc + torch.stack([basis[-1], -basis[-1]]) * scale)[1]
-        images.append((0.5 * (gradients[1] - gradients[0]) * scale).nan_to_num(0, 0, 0))
-        direction = images[-1] + 1e-8 * torch.randn_like(scale)
-    curvature = torch.stack(basis) @ torch.stack(images).T
-    values, vectors = torch.linalg.eigh(0.5 * (curvature + curvature.T))
-    values = values.abs().clamp(min=1e-8)
-    chosen = values.log().abs().argsort(descending=True)[:rank]
-    directions = torch.stack(basis).T @ vectors[:, chosen]
-    noise = torch.randn(4, dim, dtype=scale.dtype, device=scale.device)
-    noise = torch.cat([noise, -noise])
-    # The curvature is local, so a flat direction is widened only as far as the ELBO allows.
-    options = [
-        LowRank(scale, directions * (values[chosen].clamp(min=least).rsqrt() - 1), directions)
-        for least in (1, 1e-2, 1e-8)
-    ]
-    return max((_score(log_density, fit._replace(factor=f), noise, False)[0] for f in options), key=lambda g: g.elbo)
+
+    curvatures, directions = _extreme_curvatures(log_density, fit, rank)
+    noise = _antithetic(_normal_like(fit.loc, _CHOOSING_PAIRS))
+    candidates = []
+    for floor in _LOW_RANK_FLOORS:
+        stretch = curvatures.clamp(min=floor).rsqrt()
+        factor = LowRank(fit.factor.marginal_sd(), directions * (stretch - 1), directions)
+        log_densities = log_density(fit.loc + factor.apply(noise)).detach()
+        candidates.append(fit._replace(factor=factor, elbo=_elbo(log_densities, factor)))
+    return max(candidates, key=lambda candidate: candidate.elbo)
 
 
 def as_triangle(factor: Simple) -> Tensor:
     """The Cholesky factor of the same covariance."""
     if isinstance(factor, Triangular):
         return factor.tril
-    upper = torch.linalg.qr(factor.apply(torch.diag(torch.ones_like(factor.scale))), mode="r")[1]
-    return upper.T * upper.diagonal().sign()
+    return _cholesky_of_rows(factor.apply(torch.diag(torch.ones_like(factor.scale))))
+
+
+def evaluate(log_density: LogDensity, points: Tensor) -> Evaluation:
+    with torch.enable_grad():
+        values = log_density(points.requires_grad_())
+        (gradient,) = torch.autograd.grad(values.sum(), points)
+    return Evaluation(values.detach(), gradient)
+
+
+def maximise(objective: Callable[[], Tensor], leaves: list[Tensor], iterations: int) -> float:
+    """Leave ``leaves`` at the best point that L-BFGS finds, and return the gain."""
+    seen: list[float] = []
+    best = [leaf.detach().clone() for leaf in leaves]
+
+    def loss() -> float:
+        value = objective()
+        gradients = torch.autograd.grad(value, leaves, materialize_grads=True)
+        if not all(tensor.isfinite().all() for tensor in (value, *gradients)):
+            for leaf in leaves:
+                leaf.grad = torch.zeros_like(leaf)
+            return _NOT_FINITE_PENALTY - min(seen, default=0.0)
+
+        if value > max(seen, default=-math.inf):
+            best[:] = [leaf.detach().clone() for leaf in leaves]
+        seen.append(value.item())
+        for leaf, gradient in zip(leaves, gradients):
+            leaf.grad = -gradient.contiguous()
+        return -value.item()
+
+    gradients_before = [leaf.grad for leaf in leaves]
+    optimiser = torch.optim.LBFGS(
+        leaves,
+        max_iter=iterations,
+        history_size=_LBFGS_HISTORY,
+        tolerance_grad=0,
+        tolerance_change=_LBFGS_TOLERANCE,
+        line_search_fn="strong_wolfe",
+    )
+    optimiser.step(loss)
+    for leaf, value, gradient in zip(leaves, best, gradients_before):
+        leaf.data.copy_(value)
+        leaf.grad = gradient
+    return max(seen) - seen[0] if seen else 0.0
 
 
 def _ascend(
     log_density: LogDensity,
-    fit: Gaussian,
+    start: Gaussian,
     noise: Tensor,
-    propose: Callable,
+    natural_step: Callable[[Gaussian, Tensor], _Step],
     rounds: int,
     tolerance: float,
-    leave: Callable | None = None,
+    leave: Callable[[Gaussian], bool] | None = None,
 ) -> Gaussian:
-    fit, gradients = _score(log_density, fit, noise)
-    for _ in range(12):
-        if fit.elbo > -math.inf:
+    """Take natural-gradient steps until one gains under ``tolerance``. The ELBO is -inf if no start is finite."""
+
+    def score(fit: Gaussian) -> _Scored:
+        found = evaluate(log_density, fit.loc + fit.factor.apply(noise))
+        usable = found.gradient.square().sum().isfinite()
+        elbo = _elbo(found.log_density, fit.factor) if usable else -math.inf
+        return _Scored(fit._replace(elbo=elbo), found.gradient)
+
+    current = score(start)
+    for _ in range(_MAX_SHRINKS):
+        if current.elbo > -math.inf:
             break
-        fit, gradients = _score(log_density, fit._replace(factor=_shrink(fit.factor)), noise)
-    for _ in range(rounds if fit.elbo > -math.inf else 0):
-        if leave and leave(fit):
+        current = score(_shrunk(current.fit))
+    if current.elbo == -math.inf:
+        return current.fit
+
+    for _ in range(rounds):
+        if leave and leave(current.fit):
             break
-        step = propose(fit, gradients)
-        for halvings in range(24):
-            trial, trial_gradients = _score(log_density, step(0.5**halvings), noise)
-            if trial.elbo > fit.elbo - tolerance:
+
+        step = natural_step(current.fit, current.gradient)
+        for halvings in range(_MAX_HALVINGS):
+            trial = score(step(0.5**halvings))
+            if trial.elbo > current.elbo - tolerance:
                 break
-        if not trial.elbo > fit.elbo:
-            return fit._replace(settled=trial.elbo > fit.elbo - tolerance)
-        # Newton's steps crawl down an exponential wall, such as a scale that starts far too small.
-        gain = trial.elbo - fit.elbo
-        while gain > 10 * len(fit.loc):
-            further = _moved(fit, 2 * (trial.loc - fit.loc))._replace(factor=trial.factor)
-            further, further_gradients = _score(log_density, further, noise)
-            if not further.elbo > trial.elbo:
-                break
-            trial, trial_gradients = further, further_gradients
-        fit, gradients = trial, trial_gradients
+        gain = trial.elbo - current.elbo
+        if gain <= 0:
+            return current.fit._replace(settled=gain > -tolerance)
+
+        if gain > _FAR_BETTER * len(start.loc):
+            trial = _extended(score, current.fit, trial)
+        current = trial
         if gain < tolerance:
-            return fit._replace(settled=True)
-    return fit
+            return current.fit._replace(settled=True)
+    return current.fit
+
+
+def _extended(score: Callable[[Gaussian], _Scored], origin: Gaussian, trial: _Scored) -> _Scored:
+    """Double the move from ``origin`` for as long as that gains.
+
+    Newton's steps crawl down an exponential wall, such as a scale that starts far too small.
+    """
+    while True:
+        moved = _moved(origin, 2 * (trial.fit.loc - origin.loc))
+        further = score(moved._replace(factor=trial.fit.factor))
+        if further.elbo <= trial.elbo:
+            return trial
+        trial = further
+
+
+def _relocate(log_density: LogDensity, fit: Gaussian) -> tuple[Gaussian, float]:
+    """Move the location by L-BFGS, on fixed points. Also gives the gain in the ELBO."""
+    scale = fit.factor.marginal_sd()
+    points = fit.loc + _antithetic(_normal_like(scale, _RELOCATING_PAIRS) * scale)
+    shift = torch.zeros_like(scale, requires_grad=True)
+    gain = maximise(lambda: log_density(points + shift * scale).mean(), [shift], _RELOCATING_ITERATIONS)
+    return fit._replace(loc=fit.loc + shift.detach() * scale), gain
+
+
+def _extreme_curvatures(log_density: LogDensity, fit: Gaussian, rank: int) -> tuple[Tensor, Tensor]:
+    """The curvatures ``(rank,)`` that are furthest from a diagonal fit's, and their directions ``(dim, rank)``.
+
+    This is Lanczos's method in the fit's units, with differences of gradients for products with the Hessian.
+    """
+    scale = fit.factor.marginal_sd()
+    basis = products = scale.new_zeros(0, len(scale))
+    direction = torch.randn_like(scale)
+    for _ in range(min(len(scale), _LANCZOS_STEPS_PER_RANK * rank + _LANCZOS_SPARE_STEPS)):
+        for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality.
+            direction = direction - basis.T @ (basis @ direction)
+        direction = direction / direction.norm()
+        ahead, behind = evaluate(log_density, fit.loc + _antithetic(direction[None]) * scale).gradient
+        product = (0.5 * (behind - ahead) * scale).nan_to_num(0, 0, 0)
+        basis = torch.cat([basis, direction[None]])
+        products = torch.cat([products, product[None]])
+        direction = product + _ROUNDING * torch.randn_like(scale)  # The noise leads on where the basis is complete.
+
+    curvatures, directions = _symmetric_eigen(basis @ products.T)
+    curvatures = curvatures.abs().clamp(min=_ROUNDING)
+    chosen = curvatures.log().abs().argsort(descending=True)[:rank]
+    return curvatures[chosen], basis.T @ directions[:, chosen]
+
+
+def _elbo(log_densities: Tensor, factor: Simple) -> float:
+    elbo = (log_densities.mean() + factor.log_det()).item()
+    return elbo if math.isfinite(elbo) else -math.inf
 
 
 def _moved(fit: Gaussian, move: Tensor) -> Gaussian:
@@ -181,60 +339,25 @@ def _moved(fit: Gaussian, move: Tensor) -> Gaussian:
     return fit._replace(loc=fit.loc + move.clamp(-stride, stride), settled=False)
 
 
-def _relocate(log_density: LogDensity, fit: Gaussian) -> tuple[Gaussian, float]:
-    """Move the location by L-BFGS, on fixed points. Also gives the gain in the ELBO."""
-    scale = fit.factor.marginal_sd()
-    noise = torch.randn(2, len(scale), dtype=scale.dtype, device=scale.device) * scale
-    points = fit.loc + torch.cat([noise, -noise])
-    shift = torch.zeros_like(scale, requires_grad=True)
-    gain = maximise(lambda: log_density(points + shift * scale).mean(), [shift], 60)
-    return fit._replace(loc=fit.loc + shift.detach() * scale), gain
+def _shrunk(fit: Gaussian) -> Gaussian:
+    if isinstance(fit.factor, Triangular):
+        return fit._replace(factor=Triangular(fit.factor.tril / _SHRINKAGE))
+    return fit._replace(factor=Diagonal(fit.factor.scale / _SHRINKAGE))
 
 
-def maximise(objective: Callable[[], Tensor], leaves: list[Tensor], iterations: int) -> float:
-    """Leave ``leaves`` at the best point that L-BFGS finds, and return the gain."""
-    heights: list[float] = []
-    best = [leaf.detach().clone() for leaf in leaves]
-
-    def closure() -> float:
-        height = objective()
-        gradients = torch.autograd.grad(height, leaves, materialize_grads=True)
-        finite = bool(height.isfinite()) and all(g.isfinite().all() for g in gradients)
-        if finite and height > max(heights, default=-math.inf):
-            best[:] = [leaf.detach().clone() for leaf in leaves]
-        heights.extend([height.item()] if finite else [])
-        for leaf, gradient in zip(leaves, gradients):
-            leaf.grad = -gradient.contiguous() if finite else torch.zeros_like(leaf)
-        return -height.item() if finite else 1e6 - min(heights, default=0.0)
-
-    kept = [leaf.grad for leaf in leaves]
-    optimiser = torch.optim.LBFGS(
-        leaves,
-        max_iter=iterations,
-        history_size=20,
-        tolerance_grad=0,
-        tolerance_change=1e-12,
-        line_search_fn="strong_wolfe",
-    )
-    optimiser.step(closure)
-    for leaf, value, gradient in zip(leaves, best, kept):
-        leaf.data.copy_(value)
-        leaf.grad = gradient
-    return max(heights) - heights[0] if heights else 0.0
+def _cholesky_of_rows(rows: Tensor) -> Tensor:
+    """The Cholesky factor of ``rows.T @ rows``, without squaring the condition number."""
+    upper = torch.linalg.qr(rows, mode="r").R
+    return upper.T * upper.diagonal().sign()
 
 
-def evaluate(log_density: LogDensity, points: Tensor) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        values = log_density(points.requires_grad_())
-        return values.detach(), torch.autograd.grad(values.sum(), points)[0]
+def _symmetric_eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigh(0.5 * (matrix + matrix.T))
 
 
-def _score(log_density: LogDensity, fit: Gaussian, noise: Tensor, gradient: bool = True) -> tuple[Gaussian, Tensor]:
-    points = fit.loc + fit.factor.apply(noise)
-    values, gradients = evaluate(log_density, points) if gradient else (log_density(points).detach(), points)
-    elbo = (values.mean() + fit.factor.log_det()).item()
-    return fit._replace(elbo=elbo if math.isfinite(elbo + gradients.square().sum()) else -math.inf), gradients
+def _normal_like(vector: Tensor, count: int) -> Tensor:
+    return torch.randn(count, len(vector), dtype=vector.dtype, device=vector.device)
 
 
-def _shrink(factor: Simple) -> Simple:
-    return Triangular(factor.tril / 10) if isinstance(factor, Triangular) else Diagonal(factor.scale / 10)
+def _antithetic(rows: Tensor) -> Tensor:
+    return torch.cat([rows, -rows])

@@ -1,4 +1,4 @@
-"""Repeats a cheap warm start from other points, in case the first found a lesser mode."""
+"""Repeats a warm start from other points, in case the first found a lesser mode."""
 
 from collections.abc import Callable
 
@@ -8,43 +8,75 @@ from torch import Tensor
 from ..family.factors import Diagonal
 from .gaussian import Gaussian, LogDensity, dense_start
 
-_RESTARTS = 4
+#: From rows of flat vectors to each site's values.
+Values = Callable[[Tensor], dict[str, Tensor]]
+
+#: Restarts come in mirrored pairs, so that both sides of the origin are tried in every coordinate.
+_RESTART_PAIRS = 2
+#: They begin within this distance of the origin, as Stan's and Pyro's chains do, and with Pyro's default SD.
+_RADIUS = 2.0
+_INITIAL_SD = 0.1
+#: A restart that has not settled in this many rounds is on a plateau.
+_ROUNDS = 25
+#: A restart is abandoned once it is within this many SDs of the first fit.
+_MERGED = 1.0
 #: Two fits are of different modes when each one's mean is this many of the other's SDs away.
 _APART = 8.0
+#: Beyond this many coordinates, those distances grow with the root of the dimension, as a fit's own error does.
+_FEW_COORDINATES = 10
 #: A fit wins by this many nats, and a mode counts as a rival within as many.
 _MARGIN = 3.0
+#: A site tells two modes apart if, in so many draws, its means differ by so many times the sum of its SDs.
+_DRAWS = 64
+_SITE_GAP = 2.0
 
 
-def search(
-    log_density: LogDensity, first: Gaussian, origin: Tensor, values: Callable[[Tensor], dict[str, Tensor]]
-) -> tuple[Gaussian, str | None]:
-    """The best of several fits, and a site in which another mode of like mass differs from it, if one was found.
+def search(log_density: LogDensity, first: Gaussian, origin: Tensor, values: Values) -> tuple[Gaussian, str | None]:
+    """The best of several fits, and a site in which another mode of like mass differs from it, if one was found."""
 
-    :param values: Gives each site's values for rows of flat vectors.
-    """
-    fits = [first]
-    for attempt in range(_RESTARTS):
-        if attempt % 2 == 0:
-            offset = 4 * torch.rand_like(origin) - 2
-        start = Gaussian(origin + (-1) ** attempt * offset, Diagonal(torch.full_like(origin, 0.1)), stride=first.stride)
-        fits.append(dense_start(log_density, start, rounds=25, leave=lambda fit: not _apart(fit, first, 1.0)))
-    best = max((fit for fit in fits if fit is first or fit.settled), key=lambda f: f.elbo + _MARGIN * (f is first))
-    like = (fit for fit in fits if fit.elbo > best.elbo - _MARGIN)
-    rivals = (fit for fit in like if _apart(fit, best, _APART) and _apart(best, fit, _APART))
-    return best, next(filter(None, (_differing_site(best, rival, values) for rival in rivals)), None)
+    def merged(fit: Gaussian) -> bool:
+        return _distance(fit, first) <= _MERGED
 
+    restarts = []
+    factor = Diagonal(torch.full_like(origin, _INITIAL_SD))
+    for _ in range(_RESTART_PAIRS):
+        offset = 2 * _RADIUS * torch.rand_like(origin) - _RADIUS
+        for loc in (origin + offset, origin - offset):
+            restarts.append(dense_start(log_density, Gaussian(loc, factor, stride=first.stride), _ROUNDS, merged))
 
-def _apart(fit: Gaussian, other: Gaussian, sds: float) -> bool:
-    return bool(other.factor.solve(fit.loc - other.loc).norm() > sds * max(1, len(fit.loc) / 10) ** 0.5)
+    winners = [fit for fit in restarts if fit.settled and fit.elbo > first.elbo + _MARGIN]
+    best = max(winners, key=lambda fit: fit.elbo, default=first)
+    for fit in [first, *restarts]:
+        if _is_rival(fit, best) and (site := _differing_site(best, fit, values)):
+            return best, site
+    return best, None
 
 
-def _differing_site(best: Gaussian, rival: Gaussian, values: Callable[[Tensor], dict[str, Tensor]]) -> str | None:
+def _is_rival(fit: Gaussian, best: Gaussian) -> bool:
+    return fit.elbo > best.elbo - _MARGIN and min(_distance(fit, best), _distance(best, fit)) > _APART
+
+
+def _distance(fit: Gaussian, other: Gaussian) -> float:
+    """The Mahalanobis distance of one fit's mean under the other."""
+    allowance = max(1, len(fit.loc) / _FEW_COORDINATES) ** 0.5
+    return other.factor.solve(fit.loc - other.loc).norm().item() / allowance
+
+
+def _differing_site(best: Gaussian, rival: Gaussian, values: Values) -> str | None:
     """``None`` if the two differ only by the order of each site's values, as a mixture's relabellings do."""
-    noise = torch.randn(64, len(best.loc)).to(best.loc)
-    first, second = (values(fit.loc + fit.factor.apply(noise)) for fit in (best, rival))
-    gaps = {}
-    for name in first:
-        a, b = (draws[name].reshape(len(noise), -1).sort(1)[0] for draws in (first, second))
-        gaps[name] = ((a.mean(0) - b.mean(0)) / (a.std(0) + b.std(0))).nan_to_num(0).abs().max().item()
-    name = max(gaps, key=gaps.__getitem__)
-    return name if gaps[name] > 2 else None
+    noise = torch.randn(_DRAWS, len(best.loc)).to(best.loc)
+
+    def sorted_draws(fit: Gaussian) -> dict[str, Tensor]:
+        draws = values(fit.loc + fit.factor.apply(noise))
+        return {name: value.reshape(_DRAWS, -1).sort(1).values for name, value in draws.items()}
+
+    rivals = sorted_draws(rival)
+    gaps = {name: _gap(draws, rivals[name]) for name, draws in sorted_draws(best).items()}
+    name = max(gaps, key=lambda name: gaps[name])
+    return name if gaps[name] > _SITE_GAP else None
+
+
+def _gap(first: Tensor, second: Tensor) -> float:
+    """The largest difference of two samples' column means, over the sum of their SDs."""
+    gaps = (first.mean(0) - second.mean(0)) / (first.std(0) + second.std(0))
+    return gaps.nan_to_num(0).abs().max().item()
