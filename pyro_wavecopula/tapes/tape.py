@@ -53,8 +53,8 @@ class Tape:
             for position, slot in plain:
                 args[position] = values[slot]
             for position in nested:
-                args[position] = _fill(args[position], values)
-            result = op(*args, **{k: _fill(v, values) for k, v in kwargs.items()}) if kwargs else op(*args)
+                args[position] = fill(args[position], values)
+            result = op(*args, **{k: fill(v, values) for k, v in kwargs.items()}) if kwargs else op(*args)
             if isinstance(result, Tensor):
                 values[results[0]] = result
             elif results:
@@ -126,7 +126,7 @@ def slots_in(args: Iterable[Any]) -> Iterator[int]:
             yield from slots_in(arg)
 
 
-def _fill(arg: Any, values: dict[int, Tensor]) -> Any:
+def fill(arg: Any, values: dict[int, Tensor]) -> Any:
     if isinstance(arg, Slot):
         return values[arg.index]
-    return [_fill(item, values) for item in arg] if isinstance(arg, list) else arg
+    return [fill(item, values) for item in arg] if isinstance(arg, list) else arg

@@ -1,0 +1,240 @@
+"""Arithmetic on single numbers, simplified as it is written down.
+
+A *code* is 64 bits that stand for one number of the program. A constant is its own float64. A *cell*, which varies
+from row to row, is a NaN whose spare bits say which instruction makes it, and where among that instruction's results.
+So any operation that only moves numbers can be applied to the codes themselves, and leaves nothing to run.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from .library import STRIP
+
+_CELL_TAG = 0x7FFD
+_FIELD_BITS = 24
+_FIELD = (1 << _FIELD_BITS) - 1
+_ZERO, _ONE = np.array([0.0, 1.0]).view(np.int64)
+#: For each operation, the operands (by position) and values that leave its other operand as it is.
+_NEUTRAL = {"add": [(0, _ZERO), (1, _ZERO)], "sub": [(1, _ZERO)], "mul": [(0, _ONE), (1, _ONE)], "div": [(1, _ONE)]}
+#: A long instruction is shortened only to this share or less, since it then runs apart from its neighbours.
+_WORTH_SHORTENING = 0.6
+
+
+def is_cell(codes: np.ndarray) -> np.ndarray:
+    return codes >> 2 * _FIELD_BITS == _CELL_TAG
+
+
+def maker(cells: np.ndarray) -> np.ndarray:
+    """The number of the instruction that makes each cell."""
+    return cells >> _FIELD_BITS & _FIELD
+
+
+def position(cells: np.ndarray) -> np.ndarray:
+    """Each cell's place among its maker's results."""
+    return cells & _FIELD
+
+
+def results_of(instruction: int, size: int) -> np.ndarray:
+    first = (_CELL_TAG << _FIELD_BITS | instruction) << _FIELD_BITS
+    return np.arange(first, first + size)
+
+
+@dataclass
+class Instruction:
+    operation: str
+    operands: np.ndarray  # Codes, with one row for each operand.
+    size: int  # How many cells it makes.
+    segment: int  # How many calls to torch come before it.
+    #: The port of "load" and "store", the matrix of "linear", or the result that each term of "accumulate" goes to.
+    detail: Any = None
+
+
+class Circuit:
+    """Instructions in the order of their writing. Each cell is written once."""
+
+    def __init__(self) -> None:
+        self.instructions: list[Instruction] = []
+        self.segment = 0
+        self._known: dict[tuple[str, bytes], np.ndarray] = {}
+
+    def array(self, value: Any) -> "Array":
+        """An array as it is, or numbers as constants."""
+        return value if isinstance(value, Array) else Array(self, np.asarray(value, np.float64).view(np.int64))
+
+    def load(self, port: int, shape: tuple[int, ...]) -> "Array":
+        cells = self._write("load", np.empty((0, 0), np.int64), int(np.prod(shape)), port)
+        return Array(self, cells.reshape(shape))
+
+    def store(self, port: int, values: "Array") -> None:
+        self._write("store", values.codes.reshape(1, -1).copy(), 0, port)
+
+    def apply(self, operation: str, *operands: Any) -> "Array":
+        """An elementwise operation, with broadcasting."""
+        arrays = [self.array(operand).codes for operand in operands]
+        shape = np.broadcast(*arrays).shape
+        table = np.empty((len(arrays), *shape), np.int64)
+        for row, codes in enumerate(arrays):
+            table[row] = codes
+        return Array(self, self._simplify(operation, table.reshape(len(arrays), -1)).reshape(shape))
+
+    def accumulate(self, terms: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
+        """``sums[j] = Σ terms[targets == j]`` for j below ``size``. The terms and the sums are flat codes."""
+        varies = is_cell(terms)
+        constant = np.bincount(targets[~varies], terms[~varies].view(np.float64), size)
+        terms, targets = terms[varies], targets[varies]
+
+        if repeats := _repeats(np.stack([terms, targets])):
+            first, groups = repeats
+            terms, targets = (Array(self, terms[first]) * np.bincount(groups)).codes, targets[first]
+
+        sums = np.zeros(size, np.int64)
+        counts = np.bincount(targets, minlength=size)
+        if counts.max(initial=0) <= 1:
+            sums[targets] = terms
+        else:
+            used = counts > 0
+            sums[used] = self._write("accumulate", terms[None], int(used.sum()), (used.cumsum() - 1)[targets])
+        return (Array(self, sums) + constant).codes if constant.any() else sums
+
+    def dot(self, left: "Array", right: "Array") -> "Array":
+        """The sums of products along the last dimension, with broadcasting."""
+        table = np.stack(np.broadcast_arrays(left.codes, right.codes))
+        shape, width = table.shape[1:-1], table.shape[-1]
+        size = table[0].size // width
+        if width > 2 and is_cell(table).mean() > _WORTH_SHORTENING:
+            return Array(self, self._write("dot", table.reshape(2, -1), size).reshape(shape))
+        # Term by term, so that constants fold and repeats are shared.
+        return Array(
+            self, self.accumulate((left * right).codes.ravel(), np.arange(size).repeat(width), size).reshape(shape)
+        )
+
+    def linear(self, matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """A constant ``(m, k)`` matrix of numbers times ``(k, n)`` codes."""
+        matrix = matrix.copy()  # A later step may write to it.
+        if repeats := _repeats(columns.T):
+            first, groups = repeats
+            merged = torch.zeros(len(matrix), len(first), dtype=torch.float64)
+            merged.index_add_(1, torch.from_numpy(groups), torch.from_numpy(matrix))
+            matrix, columns = merged.numpy(), columns[first]
+        rows: Any = slice(None)
+        if repeats := _repeats(matrix.view(np.int64).T):
+            first, rows = repeats
+            matrix = matrix[first]
+        products = [self._write("linear", column[None].copy(), len(matrix), matrix) for column in columns.T]
+        return np.stack(products, 1)[rows]
+
+    def _simplify(self, operation: str, table: np.ndarray) -> np.ndarray:
+        """Settle the columns of ``table`` that need no work at run time, and compute the others."""
+        results = np.empty(table.shape[1], np.int64)
+        varies = is_cell(table)
+        if varies.all():
+            return self._compute(operation, table)
+
+        needed = varies.any(0)
+        if not needed.all():
+            results[~needed] = _fold(operation, table[:, ~needed])
+        for operand, neutral in _NEUTRAL.get(operation, ()):
+            unchanged = table[operand] == neutral
+            results[unchanged] = table[1 - operand, unchanged]
+            needed &= ~unchanged
+        if operation == "where":
+            decided = ~varies[0]
+            results[decided] = np.where(table[0].view(np.float64) != 0, table[1], table[2])[decided]
+            needed &= ~decided
+
+        count = np.count_nonzero(needed)
+        if count > max(STRIP, _WORTH_SHORTENING**2 * len(needed)):
+            return self._compute(operation, table)
+        if count:
+            results[needed] = self._compute(operation, table[:, needed])
+        return results
+
+    def _compute(self, operation: str, table: np.ndarray) -> np.ndarray:
+        """Compute each distinct column once. This is what undoes broadcasting, and collapses repeated rows of data."""
+        key = (operation, table.tobytes())
+        if key not in self._known:
+            if repeats := _repeats(table):
+                first, groups = repeats
+                self._known[key] = self._compute(operation, table[:, first])[groups]
+            else:
+                self._known[key] = self._write(operation, table, table.shape[1])
+        return self._known[key]
+
+    def _write(self, operation: str, operands: np.ndarray, size: int, detail: Any = None) -> np.ndarray:
+        self.instructions.append(Instruction(operation, operands, size, self.segment, detail))
+        return results_of(len(self.instructions) - 1, size)
+
+
+def _operator(operation: str, swap: bool = False) -> Callable[["Array", Any], "Array"]:
+    def method(self: "Array", other: Any) -> "Array":
+        return self.circuit.apply(operation, *((other, self) if swap else (self, other)))
+
+    return method
+
+
+class Array:
+    """Codes with a shape, and arithmetic that writes to their circuit. Truth values are 0 and 1."""
+
+    __array_ufunc__ = None  # NumPy's operators then give way to these.
+
+    def __init__(self, circuit: Circuit, codes: np.ndarray) -> None:
+        self.circuit, self.codes = circuit, np.asarray(codes)
+        self.shape, self.ndim = self.codes.shape, self.codes.ndim
+
+    __add__, __radd__ = _operator("add"), _operator("add", swap=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", swap=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", swap=True)
+    __lt__, __gt__ = _operator("lt"), _operator("lt", swap=True)
+    __le__, __ge__ = _operator("le"), _operator("le", swap=True)
+    __rtruediv__, equals = _operator("div", swap=True), _operator("eq")
+
+    def __truediv__(self, other: Any) -> "Array":
+        other = self.circuit.array(other)
+        if self.codes.size > STRIP and (other.codes == other.codes.flat[0]).all():
+            return self * (1 / other)  # One division, where it is the slowest arithmetic.
+        return self.apply("div", other)
+
+    def __neg__(self) -> "Array":
+        return self * -1
+
+    def __getitem__(self, index: Any) -> "Array":
+        return Array(self.circuit, self.codes[index])
+
+    def apply(self, operation: str, *others: Any) -> "Array":
+        return self.circuit.apply(operation, self, *others)
+
+    def moved(self, move: Callable[..., np.ndarray], *args: Any) -> "Array":
+        """The result of a NumPy function that only rearranges."""
+        return Array(self.circuit, move(self.codes, *args))
+
+    def numbers(self) -> np.ndarray | None:
+        """Its values, if they are all constant."""
+        return None if is_cell(self.codes).any() else self.codes.view(np.float64)
+
+
+def _fold(operation: str, table: np.ndarray) -> np.ndarray:
+    operands = list(torch.from_numpy(table.view(np.float64)))
+    if operation == "where":
+        operands[0] = operands[0] != 0
+    return getattr(torch, operation)(*operands).double().numpy().view(np.int64)
+
+
+def _repeats(table: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """If enough columns repeat: the first column of each group, in order, and each column's group."""
+    count = table.shape[1]
+    if count <= STRIP or any((row[1:] > row[:-1]).all() for row in table[:3]):
+        return None
+    mixers = np.random.default_rng(0).integers(2**62, size=len(table)) | 1
+    hashes = mixers @ (table ^ table >> 29)
+    ordered = np.sort(hashes)
+    if np.count_nonzero(ordered[1:] != ordered[:-1]) >= _WORTH_SHORTENING * count:
+        return None
+    _, first, groups = np.unique(hashes, return_index=True, return_inverse=True)
+    if not np.array_equal(table[:, first[groups]], table):  # Two columns shared a hash.
+        return None
+    order = first.argsort()
+    return first[order], order.argsort()[groups]

@@ -1,0 +1,312 @@
+"""ATen's arithmetic in terms of the machine's few operations.
+
+Each formula takes its operation's arguments, with an :class:`Array` for each tensor. It returns ``None`` for a case
+that is better left to torch. Infinities and NaN come out as they do in torch.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .circuit import Array
+from .library import ELEMENTWISE
+
+#: A product with a constant matrix that has fewer entries than this is written out term by term.
+_SMALL_MATRIX = 64
+#: The most terms that a product is written out as. A larger one goes to BLAS.
+_MAX_TERMS = 100_000
+#: The most instructions that one operation may become.
+_MAX_INSTRUCTIONS = 256
+#: Below this, log Φ is taken from its asymptotic series, whose first omitted term is then under 1e-13.
+_FAR_TAIL = -30.0
+
+
+def where(condition: Array, yes: Any, no: Any) -> Array:
+    return condition.apply("where", yes, no)
+
+
+def exp(x: Array) -> Array:
+    return x.apply("exp")
+
+
+def log(x: Array) -> Array:
+    return x.apply("log")
+
+
+def _scaled(x: Any, factor: Any) -> Any:
+    return x if factor == 1 else x * factor
+
+
+def _power(base: Any, exponent: Any) -> Array:
+    if not isinstance(base, Array):
+        return exponent.circuit.apply("pow", base, exponent)
+    if isinstance(exponent, Array) or exponent not in (0.5, 1, 2, 3, -0.5, -1, -2):
+        return base.apply("pow", exponent)
+    if exponent < 0:
+        return 1 / _power(base, -exponent)
+    return base.apply("sqrt") if exponent == 0.5 else math.prod([base] * int(exponent - 1), start=base)
+
+
+def _clamp(x: Array, min: Any = None, max: Any = None) -> Array:
+    x = x if min is None else x.apply("maximum", min)
+    return x if max is None else x.apply("minimum", max)
+
+
+def _decay(x: Array) -> Array:
+    """exp(-|x|), which the logistic functions of one argument then share."""
+    return exp(-x.apply("abs"))
+
+
+def _sigmoid(x: Array) -> Array:
+    return where(x < 0, _decay(x), 1) / (1 + _decay(x))
+
+
+def _log_sigmoid(x: Array) -> Array:
+    return x.apply("minimum", 0) - _decay(x).apply("log1p")
+
+
+def _softplus(x: Array, beta: float = 1, threshold: float = 20) -> Array:
+    return where(x * beta > threshold, x, exp(x * beta).apply("log1p") / beta)
+
+
+def _softplus_backward(gradient: Array, x: Array, beta: float, threshold: float) -> Array:
+    return where(x * beta > threshold, gradient, gradient * exp(x * beta) / (exp(x * beta) + 1))
+
+
+def _cross_entropy(x: Array, y: Array, weight: Any = None, pos_weight: Any = None, reduction: int = 1) -> Array | None:
+    if weight is not None or pos_weight is not None or reduction != 0:
+        return None
+    return (1 - y) * x - _log_sigmoid(x)
+
+
+def _log_add_exp(x: Array, y: Array) -> Array:
+    gap = where(x.equals(y), 0, x - y)  # Equal infinities have no difference.
+    return x.apply("maximum", y) + _decay(gap).apply("log1p")
+
+
+def _times_log(x: Any, y: Any, operation: str) -> Array:
+    """x log(y), which is 0 where x is, unless y is NaN."""
+    circuit = (x if isinstance(x, Array) else y).circuit
+    x, y = circuit.array(x), circuit.array(y)
+    return where(x.equals(0) * y.equals(y), 0, x * y.apply(operation))
+
+
+def _log_ndtr(x: Array) -> Array:
+    """log Φ(x). In the far tail Φ(x) = φ(x) / |x| · (1 - 1/x² + 3/x⁴ - 15/x⁶ + ...)."""
+    tail = 0.5 * (x.apply("abs") * math.sqrt(0.5)).apply("erfc")
+    inverse = -1 / x
+    r = inverse * inverse
+    series = 1 + r * (-1 + r * (3 + r * (-15 + r * (105 + r * -945))))
+    # One logarithm serves all three ranges: log(1 - t) is log(u) plus the rounding error of u = 1 - t.
+    far, upper, rest = x < _FAR_TAIL, x > 0, 1 - tail
+    argument = where(far, series * inverse * (2 * math.pi) ** -0.5, where(upper, rest, tail))
+    return log(argument) + where(far, -0.5 * x * x, where(upper, (1 - rest) - tail, 0))
+
+
+def _axes(x: Array, dim: int | Sequence[int] | None) -> tuple[int, ...]:
+    dims = [dim] if isinstance(dim, int) else dim or range(x.ndim)
+    return tuple(axis % x.ndim for axis in dims) if x.ndim else ()
+
+
+def _kept(x: Array, axes: tuple[int, ...]) -> list[int]:
+    return [1 if axis in axes else size for axis, size in enumerate(x.shape)]
+
+
+def _sum(x: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Array:
+    """Like every reduction here, it keeps its dimensions. Its caller gives the result its final shape."""
+    shape = _kept(x, _axes(x, dim))
+    size = math.prod(shape)
+    if size == x.codes.size:
+        return x
+    targets = np.empty(x.shape, np.int64)
+    targets[...] = np.arange(size).reshape(shape)
+    return Array(x.circuit, x.circuit.accumulate(x.codes.ravel(), targets.ravel(), size).reshape(shape))
+
+
+def _mean(x: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Array:
+    return _sum(x, dim) / math.prod(x.shape[axis] for axis in _axes(x, dim))
+
+
+def _extreme(operation: str, x: Array, dim: Any = None, keepdim: bool = False) -> Array:
+    """By halving. The halves of an odd length share their middle."""
+    for axis in _axes(x, dim):
+        while (size := x.shape[axis]) > 1:
+            before = (slice(None),) * axis
+            x = x[*before, : (size + 1) // 2].apply(operation, x[*before, size // 2 :])
+    return x
+
+
+def _log_sum_exp(x: Array, dim: Any, keepdim: bool = False) -> Array:
+    top = _extreme("maximum", x, dim)
+    top = where(top.apply("abs").equals(math.inf), 0, top)
+    return log(_sum(exp(x - top), dim)) + top
+
+
+def _log_softmax(x: Array, dim: int, half_to_float: bool = False) -> Array:
+    shifted = x - _extreme("maximum", x, dim)
+    return shifted - log(_sum(exp(shifted), dim))
+
+
+def _softmax(x: Array, dim: int, half_to_float: bool = False) -> Array:
+    weights = exp(x - _extreme("maximum", x, dim))
+    return weights / _sum(weights, dim)
+
+
+def _running(operation: str, x: Array, dim: int, dtype: Any = None) -> Array | None:
+    if not x.ndim or x.shape[dim] > _MAX_INSTRUCTIONS:
+        return None
+    codes = np.moveaxis(x.codes, dim, 0).copy()
+    for index in range(1, len(codes)):
+        codes[index] = Array(x.circuit, codes[index - 1]).apply(operation, Array(x.circuit, codes[index])).codes
+    return Array(x.circuit, np.moveaxis(codes, 0, dim))
+
+
+def _product(left: Array, right: Array) -> Array | None:
+    """``(m, k) @ (k, n)``, or a batch of such products."""
+    if left.ndim == 3 and left.shape[0] == 1:
+        left, right = left[0], right[0]
+    if left.ndim == 2:
+        if _suits_linear(left, right):
+            return Array(left.circuit, left.circuit.linear(left.codes.view(np.float64), right.codes))
+        if _suits_linear(right.moved(np.transpose), left.moved(np.transpose)):
+            return Array(left.circuit, left.circuit.linear(right.codes.view(np.float64).T, left.codes.T).T)
+    if left.codes.size * right.shape[-1] > _MAX_TERMS:
+        return None
+    return left.circuit.dot(left[..., None, :], right.moved(np.swapaxes, -1, -2)[..., None, :, :])
+
+
+def _suits_linear(matrix: Array, columns: Array) -> bool:
+    large = matrix.codes.size >= _SMALL_MATRIX
+    return large and columns.shape[1] <= _MAX_INSTRUCTIONS and matrix.numbers() is not None
+
+
+def _add_product(start: Array, left: Array, right: Array, beta: float = 1, alpha: float = 1) -> Array | None:
+    product = _product(left, right)
+    if product is None or beta == 0:
+        return None
+    return _scaled(start, beta) + _scaled(product, alpha)
+
+
+def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) -> tuple[Array, Array] | None:
+    """Column by column. Its second result is the order of the first minor that is not positive, or 0."""
+    circuit, order = matrix.circuit, matrix.shape[-1]
+    if upper or check_errors or matrix.codes.size * order > _MAX_TERMS:
+        return None
+    tril, failure = Array(circuit, np.zeros(matrix.shape, np.int64)), circuit.array(np.zeros(matrix.shape[:-2]))
+    for j in range(order):
+        column = matrix[..., j:, j]
+        if j:
+            column = column - circuit.dot(tril[..., j:, :j], tril[..., j : j + 1, :j])
+        failure = where(failure, failure, where(column[..., 0] > 0, 0, j + 1))
+        root = column[..., :1].apply("sqrt")
+        tril.codes[..., j:, j] = np.concatenate([root.codes, (column[..., 1:] / root).codes], -1)
+    return tril, failure
+
+
+def _solve(matrix: Array, columns: Array, upper: bool, left: bool = True, unitriangular: bool = False) -> Array | None:
+    """By substitution, a row at a time."""
+    order = matrix.shape[-1]
+    if not left:
+        solved = _solve(
+            matrix.moved(np.swapaxes, -1, -2), columns.moved(np.swapaxes, -1, -2), not upper, True, unitriangular
+        )
+        return solved and solved.moved(np.swapaxes, -1, -2)
+    if upper:
+        solved = _solve(matrix[..., ::-1, ::-1], columns[..., ::-1, :], False, True, unitriangular)
+        return solved and solved[..., ::-1, :]
+
+    shape = (*np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2]), columns.shape[-1], order)
+    if order > _MAX_INSTRUCTIONS // 4 or math.prod(shape) * order > 2 * _MAX_TERMS:
+        return None
+    transposed = Array(matrix.circuit, np.zeros(shape, np.int64))
+    for i in range(order):
+        row = columns[..., i, :]
+        if i:
+            row = row - matrix.circuit.dot(matrix[..., i : i + 1, :i], transposed[..., :i])
+        transposed.codes[..., i] = (row if unitriangular else row / matrix[..., i, i : i + 1]).codes
+    return transposed.moved(np.swapaxes, -1, -2)
+
+
+def _unequal(x: Array, y: Any) -> Array:
+    return 1 - x.equals(y)
+
+
+def _elementwise(operation: str, x: Array, *others: Any) -> Array:
+    return x.apply(operation, *others)
+
+
+FORMULAS: dict[str, Callable[..., Any]] = {
+    **{operation: partial(_elementwise, operation) for operation in ELEMENTWISE},
+    "add": lambda x, y, alpha=1: x + _scaled(y, alpha),
+    "sub": lambda x, y, alpha=1: x - _scaled(y, alpha),
+    "rsub": lambda x, y, alpha=1: y - _scaled(x, alpha),
+    "div": lambda x, y, rounding_mode=None: None if rounding_mode else x / y,
+    "addcmul": lambda x, y, z, value=1: x + _scaled(y, value) * z,
+    "addcdiv": lambda x, y, z, value=1: x + _scaled(y, value) / z,
+    "neg": lambda x: -x,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / x.apply("sqrt"),
+    "pow": _power,
+    "ceil": lambda x: -(-x).apply("floor"),
+    "sign": lambda x: (x > 0) - (x < 0),
+    "sgn": lambda x: (x > 0) - (x < 0),
+    # Comparisons and choices.
+    "gt": lambda x, y: x > y,
+    "ge": lambda x, y: x >= y,
+    "ne": _unequal,
+    "isnan": lambda x: _unequal(x, x),
+    "isinf": lambda x: x.apply("abs").equals(math.inf),
+    "logical_not": lambda x: x.equals(0),
+    "logical_and": lambda x, y: where(x, _unequal(y, 0), 0),
+    "logical_or": lambda x, y: where(x, 1, _unequal(y, 0)),
+    "masked_fill": lambda x, mask, value: where(mask, value, x),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, max: _clamp(x, max=max),
+    "relu": lambda x: _clamp(x, 0),
+    "threshold_backward": lambda gradient, x, threshold: where(x <= threshold, 0, gradient),
+    # Special functions.
+    "sigmoid": _sigmoid,
+    "sigmoid_backward": lambda gradient, y: gradient * (1 - y) * y,
+    "tanh_backward": lambda gradient, y: gradient * (1 - y * y),
+    "softplus": _softplus,
+    "softplus_backward": _softplus_backward,
+    "log_sigmoid_forward": lambda x: (_log_sigmoid(x), _decay(x)),
+    "log_sigmoid_backward": lambda gradient, x, buffer: gradient * (where(x < 0, 1, _decay(x)) / (1 + _decay(x))),
+    "logit": lambda x, eps=None: log(x / (1 - x)) if eps is None else None,
+    "logit_backward": lambda gradient, x, eps=None: (
+        where((x < 0) + (x > 1), math.nan, gradient / (x * (1 - x))) if eps is None else None
+    ),
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "logaddexp": _log_add_exp,
+    "xlogy": lambda x, y: _times_log(x, y, "log"),
+    "special_xlog1py": lambda x, y: _times_log(x, y, "log1p"),
+    "special_log_ndtr": _log_ndtr,
+    # Reductions.
+    "sum": _sum,
+    "mean": _mean,
+    "amax": partial(_extreme, "maximum"),
+    "amin": partial(_extreme, "minimum"),
+    "logsumexp": _log_sum_exp,
+    "_log_softmax": _log_softmax,
+    "_log_softmax_backward_data": lambda gradient, y, dim, dtype: gradient - exp(y) * _sum(gradient, dim),
+    "_softmax": _softmax,
+    "_softmax_backward_data": lambda gradient, y, dim, dtype: y * (gradient - _sum(gradient * y, dim)),
+    "cumsum": partial(_running, "add"),
+    "cumprod": partial(_running, "mul"),
+    # Products.
+    "dot": lambda x, y: _sum(x * y),
+    "mv": lambda matrix, vector: _product(matrix, vector[:, None]),
+    "mm": _product,
+    "bmm": _product,
+    "addmm": _add_product,
+    "baddbmm": _add_product,
+    "linalg_cholesky_ex": _cholesky,
+    "linalg_solve_triangular": _solve,
+}
+
+#: What these bitwise operations do to truth values.
+LOGICAL = {"bitwise_and": "mul", "bitwise_or": "maximum", "bitwise_not": "logical_not"}

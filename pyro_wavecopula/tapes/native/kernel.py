@@ -1,0 +1,128 @@
+"""A tape for one row, as a function of any number of rows."""
+
+import ctypes
+import warnings
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+import torch
+from torch import Tensor
+
+from ..record import record
+from ..tape import Tape
+from .library import LANES, interpreter
+from .lower import Unsupported, lower
+from .schedule import schedule
+
+#: The most numbers that a tape may write for one row. Its tables take a few times as many bytes while they are made.
+MAX_ELEMENTS = 3_000_000
+#: The most cells that a kernel holds: 64 MB.
+_MAX_CELLS = 1_000_000
+#: Counted seconds for each number that a kernel computes.
+_CELL_SECONDS = 1e-9
+
+
+class Kernel:
+    """Computes ``tape`` on each row of a matrix, in float64 whatever the tape's precision.
+
+    :param tape: From one ``(1, dim)`` input to outputs whose first dimension is 1. It must draw nothing at random.
+    :param example: An input on which the tape runs.
+    :raises Unsupported: If there is no C compiler, or the tape is not one that the machine can run.
+    """
+
+    def __init__(self, tape: Tape, example: Tensor) -> None:
+        if not example.is_cpu or tape.elements > MAX_ELEMENTS:
+            raise Unsupported("the tape is too large, or not on the CPU")
+        try:
+            with torch.no_grad():
+                circuit, self.segments = lower(tape, example.detach())
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            raise Unsupported("an operation is used in a way that its formula does not cover") from error
+        self.code = schedule(circuit.instructions, len(self.segments))
+        if self.code.cells > _MAX_CELLS or interpreter().result() is None:
+            raise Unsupported("the tape needs too much memory, or there is no C compiler")
+        self.row_seconds = _CELL_SECONDS * sum(int(records["count"].sum()) for records in self.code.segments)
+        self._arrays = [torch.from_numpy(array) for array in (self.code.tables, self.code.weights)]
+        self._records = [torch.from_numpy(records.view("int32")) for records in self.code.segments]
+        self._calls: dict[tuple[int, int], Tape] = {}  # By segment and number of rows.
+        self._spare: list[Tensor] = []  # Memory that no call is using.
+
+    def __call__(self, rows: Tensor) -> list[Tensor]:
+        if is_recording():
+            _RECORDED[id(self)] = self
+            return torch.ops.wavecopula.kernel(rows, id(self))
+        return self.evaluate(rows)
+
+    def evaluate(self, rows: Tensor) -> list[Tensor]:
+        # While torch has its turn between segments, every row's cells must be kept.
+        blocks = 1 if len(self.segments) == 1 else -(-len(rows) // LANES)
+        if blocks * self.code.cells > _MAX_CELLS:
+            pieces = [self.evaluate(piece) for piece in rows.split(_MAX_CELLS // self.code.cells * LANES)]
+            return [torch.cat(results) for results in zip(*pieces)]
+
+        memory = self._memory(blocks)
+        values = [rows]
+        for index, segment in enumerate(self.segments):
+            values = self._run(index, values, len(rows), memory)
+            if segment.call is not None:
+                values = self._call(index, segment.call, values)
+        self._spare.append(memory)
+        return values
+
+    def _run(self, index: int, inputs: Sequence[Tensor], count: int, memory: Tensor) -> list[Tensor]:
+        segment, records, (tables, weights) = self.segments[index], self._records[index], self._arrays
+        skipped = 1 if segment.call is None else 0  # The tape's own outputs have a dimension for the row.
+        outputs = [
+            torch.empty(count, *port.shape[skipped:], dtype=torch.float64, device="cpu") for port in segment.outputs
+        ]
+        tensors = [tensor.double().contiguous() for tensor in inputs] + outputs
+        ports = (ctypes.c_void_p * len(tensors))(*[tensor.data_ptr() for tensor in tensors])
+        program = (records.data_ptr(), len(self.code.segments[index]), tables.data_ptr(), weights.data_ptr(), ports)
+
+        run = interpreter().result()
+        assert run is not None
+        run(*program, 0, count, memory.data_ptr(), 0 if len(self.segments) == 1 else self.code.cells)
+        return [out if port.dtype == out.dtype else out.to(port.dtype) for out, port in zip(outputs, segment.outputs)]
+
+    def _call(self, index: int, call: Tape, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """``torch.vmap(call)``, recorded to spare vmap's overhead."""
+        key = (index, len(inputs[0]))
+        if key in self._calls:
+            return self._calls[key](*inputs)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="There is a performance drop")
+            # vmap needs a result, which a check for errors does not have.
+            batched = torch.vmap(lambda *row: [*call(*row), row[0]])
+            recording = record(lambda *rows: batched(*rows)[:-1], *inputs)
+        if not recording.fault:
+            self._calls[key] = recording.tape
+        return recording.results
+
+    def _memory(self, blocks: int) -> Tensor:
+        if self._spare and len(memory := self._spare.pop()) >= blocks:
+            return memory
+        memory = torch.empty(blocks, self.code.cells, LANES, dtype=torch.float64, device="cpu")
+        memory[:, : len(self.code.constants)] = torch.from_numpy(self.code.constants)[:, None]
+        return memory
+
+
+def is_recording() -> bool:
+    """Whether something is watching torch's operations, as a recorder does."""
+    return torch._C._len_torch_dispatch_stack() > 0  # noqa: SLF001
+
+
+# A recorder cannot see into C, so it is shown a kernel as one operation of torch's.
+_RECORDED: WeakValueDictionary[int, Kernel] = WeakValueDictionary()
+
+
+def _on_batches(info: Any, dims: tuple[int, None], rows: Tensor, kernel: int) -> tuple[list[Tensor], list[int]]:
+    rows = rows.movedim(dims[0], 0)
+    results = torch.ops.wavecopula.kernel(rows.flatten(0, 1), kernel)
+    return [result.unflatten(0, rows.shape[:2]) for result in results], [0] * len(results)
+
+
+_LIBRARY = torch.library.Library("wavecopula", "FRAGMENT")
+_LIBRARY.define("kernel(Tensor rows, int kernel) -> Tensor[]")
+_LIBRARY.impl("kernel", lambda rows, kernel: _RECORDED[kernel].evaluate(rows), "CPU")
+torch.library.register_vmap("wavecopula::kernel", _on_batches, lib=_LIBRARY)

@@ -1,0 +1,251 @@
+"""A kernel against torch itself: each formula, then random programs."""
+
+import math
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import special
+
+from pyro_wavecopula.tapes.native.kernel import Kernel
+from pyro_wavecopula.tapes.native.library import interpreter
+from pyro_wavecopula.tapes.native.lower import Unsupported
+from pyro_wavecopula.tapes.record import record
+
+
+@pytest.fixture(autouse=True)
+def compiler(float64):
+    if interpreter().result() is None:
+        pytest.skip("There is no C compiler.")
+
+
+def with_gradient(fn):
+    """From one row to ``fn`` of it, and the gradient of a weighted sum of that."""
+
+    def both(row):
+        row = row.detach().requires_grad_()
+        values = fn(row[0]).double().flatten()
+        total = (values * torch.arange(1, len(values) + 1).cos()).sum() + row[0, :0].sum()
+        return [values.detach()[None], torch.autograd.grad(total, row)[0]]
+
+    return both
+
+
+def compare(fn, example, rows, gradient=True):
+    function = with_gradient(fn) if gradient else lambda row: [fn(row[0]).double().flatten()[None]]
+    recording = record(function, example[None].clone())
+    assert not recording.fault
+    kernel = Kernel(recording.tape, example[None])
+    expected = [torch.cat(results) for results in zip(*(function(row[None].clone()) for row in rows))]
+    for found, truth in zip(kernel(rows), expected, strict=True):
+        torch.testing.assert_close(found, truth, rtol=1e-9, atol=1e-11, equal_nan=True)
+    return kernel
+
+
+UNARY = [
+    *(torch.abs, torch.sqrt, torch.rsqrt, torch.floor, torch.ceil, torch.neg, torch.reciprocal, torch.sign),
+    *(torch.exp, torch.expm1, torch.log, torch.log1p, torch.erf, torch.erfc, torch.tanh, torch.sin, torch.cos),
+    *(torch.atan, torch.lgamma, torch.digamma, torch.sigmoid, torch.logit, torch.relu, torch.isnan, torch.isinf),
+    *(F.softplus, F.logsigmoid, special.log_ndtr, torch.logical_not, torch.Tensor.bool),
+    *(lambda x, power=power: x**power for power in (0, 0.5, 1, 2, 3, -0.5, -1, -2, 1.7)),
+    lambda x: 2**x,
+    lambda x: 3 - x,
+    lambda x: x.clamp(-1, 2),
+    lambda x: x.clamp(max=0),
+    lambda x: F.softplus(x, 2, 5),
+    lambda x: special.xlogy(2, x),
+]
+BINARY = [
+    *(torch.add, torch.sub, torch.mul, torch.div, torch.pow, torch.maximum, torch.minimum, torch.logaddexp),
+    *(torch.eq, torch.ne, torch.lt, torch.le, torch.gt, torch.ge, torch.logical_and, torch.logical_or),
+    *(torch.xlogy, special.xlog1py),
+    lambda x, y: torch.add(x, y, alpha=3),
+    lambda x, y: torch.addcmul(x, x, y, value=2),
+    lambda x, y: torch.addcdiv(x, x, y, value=2),
+    lambda x, y: torch.where((x > 0) & ~(y > 1) | (x < -3), x, y),
+    lambda x, y: x.masked_fill(y > 0, 2.0),
+    lambda x, y: F.binary_cross_entropy_with_logits(x, y, reduction="none"),
+    lambda x, y: torch.stack([x, y]).logsumexp(0),
+    lambda x, y: torch.stack([x, y]).log_softmax(0),
+    lambda x, y: torch.stack([x, y]).softmax(0),
+    lambda x, y: torch.stack([x, y, x]).amax(0),
+    lambda x, y: torch.stack([x, y]).amin(),
+]
+EDGES = torch.tensor(
+    [math.nan, -math.inf, math.inf, 0, 1, -1, 2, -2, 0.3, -0.7, 1e-12, 11.9, 12.1, -29.9, -30.1, 45, -800, 800, 1e9],
+    dtype=torch.float64,
+)
+
+
+@pytest.mark.parametrize("fn", UNARY)
+def test_a_function_of_one_number_equals_torchs(fn):
+    compare(fn, torch.rand(1), EDGES[:, None], gradient=False)
+    compare(fn, torch.rand(3), 3 * torch.randn(11, 3))
+
+
+@pytest.mark.parametrize("fn", BINARY)
+def test_a_function_of_two_numbers_equals_torchs(fn):
+    compare(lambda x: fn(*x), torch.rand(2), torch.cartesian_prod(EDGES[:11], EDGES[:11]), gradient=False)
+    compare(lambda x: fn(x[:2], x[2:]), torch.rand(4), 3 * torch.randn(11, 4))
+
+
+def positive_definite(x):
+    root = x[:50].view(2, 5, 5)
+    return root @ root.mT + torch.eye(5)
+
+
+def written_in_place(x):
+    out = x[:12].view(4, 3).clone()
+    column = out[:, 1]
+    for t in range(4):
+        out[t] = x[t : t + 3] + out[t - 1]
+    column.mul_(2)
+    out.T[0].add_(x[:4].exp())
+    out[torch.tensor([0, 2])] = x[10]
+    return out.clamp_(min=-1)
+
+
+MATRIX = torch.randn(70, 60, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+INDEX = torch.arange(200) ** 2 % 13
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        written_in_place,
+        lambda x: MATRIX @ x,
+        lambda x: x.view(2, 30) @ MATRIX[:30, :41],
+        lambda x: MATRIX[INDEX] @ x[INDEX[:60]],
+        lambda x: torch.addmm(x[:6], x.view(6, 10), x.view(10, 6), beta=2, alpha=3),
+        lambda x: x.view(3, 4, 5) @ x.view(3, 5, 4),
+        lambda x: x.view(3, 4, 5).mean((0, -1), keepdim=True) + x.dot(x),
+        lambda x: x.view(6, 10).cumsum(1) + x.view(6, 10).sigmoid().cumprod(0).detach(),
+        lambda x: torch.linalg.cholesky_ex(positive_definite(x))[0],
+        lambda x: torch.linalg.solve_triangular(positive_definite(x), x[:10].view(5, 2), upper=True),
+        lambda x: torch.linalg.solve_triangular(positive_definite(x), x[:10].view(2, 5), upper=False, left=False),
+        lambda x: torch.linalg.solve_triangular(positive_definite(x), x[:5, None], upper=False, unitriangular=True),
+        lambda x: x[:13].index_add(0, INDEX[:60], x) + x[:13].scatter_add(0, INDEX[:50], x[:50]),
+        lambda x: x.view(3, 20)[:, INDEX].exp() + x.view(3, 20).gather(1, INDEX.expand(3, -1)),
+        lambda x: F.pad(x.view(6, 10).tril().flip(0).roll(2, 1), (1, -2), value=3.0),
+        lambda x: torch.cat([x[:3].diag_embed().flatten(), MATRIX[0], x[5:7].repeat(3)]).sin(),
+    ],
+)
+def test_products_and_indexing_need_no_help_from_torch(fn):
+    assert len(compare(fn, torch.randn(60), torch.randn(9, 60)).segments) == 1
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda x: x.sort().values.exp(),
+        lambda x: x[x.argmax()[None]] * x,
+        lambda x: special.i0(x.exp()).log() * special.erfinv(x.tanh()),
+        lambda x: torch.linalg.slogdet(positive_definite(x))[1] + x[0],
+        lambda x: (x * 3).long() * x,
+    ],
+)
+def test_other_operations_are_left_to_torch(fn):
+    kernel = compare(fn, torch.randn(60), torch.randn(19, 60))
+    assert len(kernel.segments) > 1
+    rows = torch.randn(19, 60)  # The second call of a size replays a recording.
+    assert torch.allclose(kernel(rows)[0], torch.stack([fn(row).flatten() for row in rows]))
+
+
+def test_a_result_written_to_out_is_followed():
+    def fn(x):
+        out = torch.empty(2, 3)
+        torch.exp(x, out=out[0])
+        torch.mul(out[0], x, out=out[1])
+        return out
+
+    compare(fn, torch.randn(3), torch.randn(5, 3), gradient=False)
+
+
+def test_a_failed_factorisation_still_raises():
+    kernel = compare(lambda x: torch.linalg.cholesky(x.diag()), torch.ones(3), 1 + torch.rand(4, 3))
+    with pytest.raises(torch.linalg.LinAlgError):
+        kernel(torch.tensor([[1.0, 2.0, 3.0], [1.0, -2.0, 3.0]]))
+
+
+def test_complex_numbers_are_declined():
+    with pytest.raises(Unsupported):
+        compare(lambda x: torch.fft.fft(x).abs(), torch.randn(4), torch.randn(2, 4))
+
+
+def test_repeated_rows_are_computed_once():
+    groups, outcomes = torch.arange(5000) % 7, (torch.arange(5000) % 3 == 0).double()
+
+    def likelihood(x):
+        return F.binary_cross_entropy_with_logits(x[groups] + x[7], outcomes, reduction="none").sum()
+
+    kernel = compare(likelihood, torch.randn(8), torch.randn(3, 8))
+    assert sum(records["count"].sum() for records in kernel.code.segments) < 1000
+
+
+def random_program(seed):
+    """A function of 70 numbers whose vectors have lengths on both sides of a strip's, and are used many times."""
+    choice = random.Random(seed).choice
+
+    def resized(x, size):
+        if len(x) == size:
+            return x
+        index = torch.randint(choice([1, min(3, len(x)), len(x)]), (size,))
+        matrix = (torch.randn(choice([2, size]), len(x)) / len(x)).repeat(size, 1)[:size]
+        return choice(
+            [
+                lambda: x[index],
+                lambda: matrix @ x,
+                lambda: x.mean().expand(size),
+                lambda: F.pad(x, (0, size - len(x))),
+                lambda: torch.zeros(size).index_add(0, torch.randint(size, x.shape), x) / 4,
+            ]
+        )()
+
+    def constant(size):
+        return choice([torch.zeros, torch.ones, torch.randn, lambda n: (torch.rand(n) < choice([0.1, 0.9])) * 1.0])(
+            size
+        )
+
+    def added_in_place(x, y):
+        total = x.clone()
+        total[::2] += y[::2]
+        return total
+
+    steps = [
+        *(torch.add, torch.sub, torch.mul, torch.logaddexp, added_in_place),
+        lambda x, y: x / (1 + y**2),
+        lambda x, y: x.tanh() * constant(len(x)) + constant(len(x)),
+        lambda x, y: torch.where(constant(len(x)) > 0, x, y),
+        lambda x, y: torch.where(x > 0.123, x.sin(), y),
+        lambda x, y: x.roll(1) + x.flip(0) * y.sigmoid(),
+        lambda x, y: x.asinh() + y,  # Left to torch.
+    ]
+
+    def program(x):
+        nonlocal choice
+        choice, values = random.Random(seed).choice, [x]
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            for _ in range(25):
+                size = choice([1, 5, 33, 70, 70, 70, 150, 150])
+                values.append(choice(steps)(resized(choice(values[-4:]), size), resized(choice(values), size)))
+        return torch.cat([value.sum()[None] for value in values[::3]] + values[-1:])
+
+    return program
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_random_program_keeps_its_values_and_gradients(seed, monkeypatch):
+    # The program's constants are drawn outside the recorder's sight, so that they are not taken for noise.
+    for name in ("rand", "randn", "randint"):
+        monkeypatch.setattr(torch, name, unseen(getattr(torch, name)))
+    compare(random_program(seed), torch.randn(70), torch.randn(9, 70))
+
+
+def unseen(draw):
+    def hidden(*args):
+        with torch.utils._python_dispatch._disable_current_modes():
+            return draw(*args)
+
+    return hidden
