@@ -1,26 +1,41 @@
-"""The model's log density on batches of points, as fast as the model allows."""
+"""The model's log density on batches of points, by the fastest path that agrees with plain Pyro."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..errors import ModelError
-from ..tapes.record import record_pure
+from ..errors import REJECTIONS, ModelError
 from ..tapes.tape import Tape
+from .comparison import Comparison
 from .gradients import Gradients, agree
-from .isolation import Rows, seeded
-from .program import PART_ROWS
+from .isolation import PROBE_SEED, Rows, seeded
+from .paths import Paths, gradient_tolerance
+from .plain import PlainModel
+from .program import PART_ROWS, Part
 from .recorded import RecordedModel
-from .sites import columns
-from .vectorise import quiet_vmap
+from .sites import Site, columns
 
 #: Batches are cut so that one forward pass writes about this many numbers.
 CHUNK_ELEMENTS = 2_000_000
 MINIBATCH_ROWS = 4096
+#: Each differenced coordinate costs two more evaluations. Beyond this many, a fit would take hours.
+MAX_DIFFERENCED = 256
+#: Nominal seconds of a gradient: for each operation, each number that it writes, and each flop of a matrix product.
+_STEP_SECONDS = 1e-5
+_ELEMENT_SECONDS = 2.5e-9
+_FLOP_SECONDS = 1e-10
+#: How many times as long as its tape the model's own Python takes.
+_PYTHON_SLOWDOWN = 4
+#: How far from the origin the probes lie. The near one is drawn in, by these spreads in turn, until it is finite.
+_NEAR_SPREADS = (0.3, 0.03, 0.003, 0.0)
+_FAR_SPREAD = 1.5
+#: How many sizes of batch, each with its own tape, are compared with the plain model.
+_COMPARED_SIZES = 2
 
 
 class Cost(NamedTuple):
@@ -31,7 +46,7 @@ class Cost(NamedTuple):
 
     @classmethod
     def of(cls, tape: Tape) -> "Cost":
-        return cls(1e-5 * len(tape.steps), 2.5e-9 * tape.elements + 1e-10 * tape.flops)
+        return cls(_STEP_SECONDS * len(tape.steps), _ELEMENT_SECONDS * tape.elements + _FLOP_SECONDS * tape.flops)
 
     def plus(self, other: "Cost") -> "Cost":
         return Cost(self.call + other.call, self.point + other.point)
@@ -47,183 +62,260 @@ class Evaluation(NamedTuple):
     gradient: Tensor  # (points, dim)
     leaf_gradients: tuple[Tensor, ...] = ()  # Of the sum over the points, for each of the model's parameters.
 
+    def map(self, fn: Callable[..., Tensor], *others: "Evaluation") -> "Evaluation":
+        """``fn`` of each field, and of the same field of ``others``."""
+        every = (self, *others)
+        return Evaluation(
+            fn(*(each.log_density for each in every)),
+            fn(*(each.gradient for each in every)),
+            tuple(fn(*leaves) for leaves in zip(*(each.leaf_gradients for each in every))),
+        )
+
+    @classmethod
+    def join(cls, chunks: Sequence["Evaluation"]) -> "Evaluation":
+        """The evaluation of all the chunks' points."""
+        return cls(
+            torch.cat([chunk.log_density for chunk in chunks]),
+            torch.cat([chunk.gradient for chunk in chunks]),
+            tuple(torch.stack(leaves).sum(0) for leaves in zip(*(chunk.leaf_gradients for chunk in chunks))),
+        )
+
 
 class Density:
     """Maps points of shape ``(count, dim)`` to float64 log densities, which can be differentiated once.
 
-    A point at which the model cannot be evaluated gets NaN.
+    A point that the model rejects, or at which it cannot be evaluated, gets -inf or NaN.
 
     :param leaves: The model's parameters to differentiate too. Their gradient is right for equal weights on the points.
     :ivar noisy: Whether the model draws something at random, such as a minibatch of its own.
+    :ivar differenced: The sites whose gradient autograd misses, so that it is found by central differences.
+    :ivar blind: Such sites that are too large for that. Their gradient is wrong.
+    :ivar run_seconds: The nominal cost of one plain run of the model, on all its rows.
     """
 
     def __init__(self, recorded: RecordedModel, leaves: Sequence[Tensor] = ()) -> None:
-        self.joint, self.leaves = recorded.joint, list(leaves)
-        program, shards, origin = self.joint.program, self.joint.shards, recorded.origin
-        self.parts = program.parts
-        self._moving = [name for name, rows in self.parts[0][1].items() if len(rows) < program.subsampled[name].size]
-        self._first_rows = [self.parts[0][1][name] for name in self._moving]
+        self.joint = recorded.joint
+        self.leaves = list(leaves)
+        self.parts = self.joint.program.parts
+        self.differenced: list[str] = []
+        self.blind: list[str] = []
+        self._differenced_columns: list[int] = []
         self._seed: int | None = None
-        self._differenced: list[int] = []
-        with torch.no_grad():
-            self.noisy = bool(shards.max(len({self.joint(origin).item() for _ in range(3)}) > 1))
+        self._calls: Counter[tuple[int, bool]] = Counter()
 
         tape = recorded.tape.select(recorded.role("term"))
         self.chunk = max(1, CHUNK_ELEMENTS // max(1, tape.elements))
-        cost, batched = Cost.of(tape), self._vectorise(origin)
-        self._gradients = Gradients(batched or self._loop, leaves, trace=batched is not None)
-        if batched is None:
-            cost = Cost(0.0, 4 * cost.call + cost.point)
-            self._differenced = self._unseen_columns(origin)
-        cost = Cost(shards.max(cost.call), shards.max(cost.point * (1 + len(self._differenced))))
-        self.cost = Cost(*(len(self.parts) * seconds for seconds in cost))
-        self.minibatch_cost = Cost(2 * cost.call, cost.point * MINIBATCH_ROWS / PART_ROWS)
+        self._tape_cost = Cost(*map(self.joint.shards.max, Cost.of(tape)))
+        self.run_seconds = len(self.parts) * (_PYTHON_SLOWDOWN * self._tape_cost.call + self._tape_cost.point)
+
+        self._paths = Paths(self.joint, recorded.origin)
+        self.noisy = bool(self.joint.shards.max(self._paths.random))
+        self.reads_values = bool(self.joint.shards.max(self._paths.opaque_to_tapes))
+        self._choose_path(recorded.origin)
+
+    @property
+    def cost(self) -> Cost:
+        """Of a gradient on all the rows."""
+        part = self._part_cost()
+        return Cost(len(self.parts) * part.call, len(self.parts) * part.point)
+
+    @property
+    def minibatch_cost(self) -> Cost:
+        """Of a gradient of :meth:`anchored`, which evaluates its anchor too."""
+        part = self._part_cost()
+        return Cost(2 * part.call, part.point * MINIBATCH_ROWS / PART_ROWS)
 
     def __call__(self, points: Tensor) -> Tensor:
-        return self._sum(points, self.parts)
+        self._calls[len(points), self._wants_gradient(points)] += 1
+        return self._differentiable(points, self.parts)
 
     def evaluate(self, points: Tensor, gradient: bool = True) -> Evaluation:
         """The log density of each row of ``points``, on all the data, and its gradient."""
-        log_density, *gradients = self._evaluate(points, self.parts, gradient)
-        if not gradient:
-            return Evaluation(log_density, log_density.new_empty(len(points), 0))
-        return Evaluation(log_density, gradients[0], tuple(gradients[1:]))
+        self._calls[len(points), gradient] += 1
+        return self._evaluate(points, self.parts, gradient)
 
     def first_part(self, points: Tensor) -> Tensor:
         """The density by the first part of the rows, scaled up to all of them."""
-        return self._sum(points, [(1.0, self.parts[0][1])])
+        return self._differentiable(points, self.parts[:1])
 
     def anchored(self, anchor: Tensor) -> Callable[[Tensor], Tensor]:
         """An unbiased estimate from a fresh minibatch, less that batch's error at a point near the posterior.
 
+        With f the density, b the batch's estimate and a the anchor: b(z) + f(a) - b(a) + (z - a)·(∇f(a) - ∇b(a)).
         This is the control variate of Johnson and Zhang (2013). Plain minibatch noise would swamp the posterior.
         """
-        (name,) = self._moving
-        size, (height, slope, *_) = self.joint.program.subsampled[name].size, self._evaluate(anchor[None], self.parts)
+        (name,) = self._paths.moving
+        size = self.joint.program.subsampled[name].size
+        exact = self._evaluate(anchor[None], self.parts, gradient=True)
 
         def estimate(points: Tensor) -> Tensor:
-            batch = [(1.0, {**self.parts[0][1], name: torch.randint(size, (MINIBATCH_ROWS,))})]
-            rough_height, rough_slope, *_ = self._evaluate(anchor[None], batch)
-            return self._sum(points, batch) + (height - rough_height) + (points - anchor) @ (slope - rough_slope)[0]
+            batch = [Part(1.0, self.parts[0].rows | {name: torch.randint(size, (MINIBATCH_ROWS,))})]
+            error = exact.map(torch.sub, self._evaluate(anchor[None], batch, gradient=True))
+            return self._differentiable(points, batch) + error.log_density + (points - anchor) @ error.gradient[0]
 
         return estimate
 
     @contextmanager
-    def frozen(self) -> Iterator[None]:
+    def frozen(self, seed: int | None = None) -> Iterator[None]:
         """Make a noisy model repeat its draws, so that a line search sees one function."""
-        self._seed = int(torch.randint(2**31, ())) if self.noisy else None
+        outer = self._seed
+        if self.noisy and seed is None:
+            seed = int(torch.randint(2**31, ()))
+        self._seed = seed
         try:
             yield
         finally:
-            self._seed = None
+            self._seed = outer
 
-    def _sum(self, points: Tensor, parts: Sequence[tuple[float, Rows]]) -> Tensor:
-        gradient = torch.is_grad_enabled() and (points.requires_grad or bool(self.leaves))
-        values, *slopes = self._evaluate(points, parts, gradient)
-        return _Linearised.apply(values, slopes, points, *self.leaves) if gradient else values
+    # What a comparison with the plain model asks and changes.
 
-    def _evaluate(self, points: Tensor, parts: Sequence[tuple[float, Rows]], gradient: bool = True) -> list[Tensor]:
-        points, total = points.detach().to(self.joint.program.dtype), None
+    def busiest_calls(self) -> list[tuple[int, bool]]:
+        """The numbers of points most often evaluated at once, each with whether gradients were wanted."""
+        # A call is replayed from a tape only after a plain one, a recording and a trial.
+        return [call for call, count in self._calls.most_common(_COMPARED_SIZES) if count > 3 and self._path.batched]
+
+    def has_plain_gradient(self, point: Tensor) -> bool:
+        """Whether the present path gives the gradient that autograd gives on one plain run."""
+        if not self._path.batched:
+            return True
+        count = next((count for count, gradient in self.busiest_calls() if gradient), 1)
+        points = point.to(self.joint.program.dtype).repeat(math.ceil(count / math.ceil(count / self.chunk)), 1)
+        extras = self._paths.extras(self.parts[0].rows)
+        with seeded(PROBE_SEED):
+            _, found, *_ = self._gradients(points, extras)
+        with seeded(PROBE_SEED):
+            _, expected, *_ = Gradients(self._paths.loop, trace=False)(points[:1], extras)
+        return not self.joint.shards.max(not agree(found[:1], expected, gradient_tolerance(expected.dtype)))
+
+    def fall_back(self) -> bool:
+        """Drop the present path for the next plainer one. False if there is none."""
+        path = next(self._ladder, None)
+        if path is None:
+            return False
+        self._path = path
+        self._gradients = Gradients(path.log_density, self.leaves, trace=path.batched and self._paths.recordable)
+        return True
+
+    def treat_as_random(self) -> None:
+        """Take the model for one whose randomness no recording follows."""
+        self.noisy = self._paths.random = True
+        self._paths.recordable = False
+        while self._path.batched:
+            self.fall_back()
+
+    def difference(self, sites: Sequence[Site]) -> bool:
+        """From now on, find these sites' gradients by central differences. True if any was small enough for that."""
+        before = len(self.differenced)
+        for site in sites:
+            if len(self._differenced_columns) + site.size <= MAX_DIFFERENCED:
+                self.differenced.append(site.name)
+                self._differenced_columns += columns(self.joint.program.sites, [site.name]).tolist()
+            elif site.name not in self.blind:
+                self.blind.append(site.name)
+        return len(self.differenced) > before
+
+    def _choose_path(self, origin: Tensor) -> None:
+        """Take the fastest path that agrees with the plain model at a point near the origin, and at one far off."""
+        comparison = Comparison(self, PlainModel(self.joint.program, self.joint.shards, self.joint.common_scale))
+        with seeded(PROBE_SEED):
+            near, far, direction = torch.randn(3, len(origin)).to(origin)
+
+        def finite(point: Tensor) -> list:
+            # A probe may lie where the posterior never goes, so a failure there proves nothing.
+            with suppress(ModelError, RuntimeError, LookupError):
+                seen = comparison.observe(point)
+                return [seen] if math.isfinite(seen.reading.log_density) else []
+            return []
+
+        observations = next(filter(None, (finite(origin + spread * near) for spread in _NEAR_SPREADS)), [])
+        self._ladder = self._paths.ladder(torch.stack([observations[0].point if observations else origin, origin]))
+        self.fall_back()
+        if observations:
+            comparison.reconcile(observations + finite(origin + _FAR_SPREAD * far), direction)
+        self._calls.clear()
+
+    def _part_cost(self) -> Cost:
+        cost = self._tape_cost
+        if not self._path.batched:
+            cost = Cost(0.0, _PYTHON_SLOWDOWN * cost.call + cost.point)
+        return Cost(cost.call, cost.point * (1 + len(self._differenced_columns)))
+
+    def _wants_gradient(self, points: Tensor) -> bool:
+        return torch.is_grad_enabled() and (points.requires_grad or bool(self.leaves))
+
+    def _differentiable(self, points: Tensor, parts: Sequence[Part]) -> Tensor:
+        gradient = self._wants_gradient(points)
+        found = self._evaluate(points, parts, gradient)
+        return _Linearised.apply(found, points, *self.leaves) if gradient else found.log_density
+
+    def _evaluate(self, points: Tensor, parts: Sequence[Part], gradient: bool) -> Evaluation:
+        """The weighted sum over several parts, or one part with weight 1."""
+        points = points.detach().to(self.joint.program.dtype)
+        if len(parts) == 1:
+            total = self._on_rows(points, parts[0].rows, gradient)
+        else:
+            first, *others = parts
+            total = self._on_rows(points, first.rows, gradient).map(lambda term: first.weight * term)
+            for weight, rows in others:
+                term = self._on_rows(points, rows, gradient)
+                total = total.map(lambda a, b, weight=weight: a + weight * b, term)
+        return total if self.joint.shards.count == 1 else total.map(self.joint.shards.sum)
+
+    def _on_rows(self, points: Tensor, rows: Rows, gradient: bool) -> Evaluation:
+        extras = self._paths.extras(rows)
+        if len(points) <= self.chunk:
+            return self._chunk(points, extras, gradient)
         # Equal chunks share one tape.
         chunks = points.chunk(math.ceil(len(points) / self.chunk))
-        for weight, rows in parts:
-            results = _join([self._chunk(chunk, [rows[name] for name in self._moving], gradient) for chunk in chunks])
-            if len(parts) == 1:
-                total = [result.double() for result in results]
-            else:
-                total = [weight * r.double() + (total[i] if total else 0) for i, r in enumerate(results)]
-        assert total is not None
-        return [self.joint.shards.sum(result) for result in total]
+        return Evaluation.join([self._chunk(chunk, extras, gradient) for chunk in chunks])
 
-    def _chunk(self, points: Tensor, extras: list[Tensor], gradient: bool) -> Sequence[Tensor]:
+    def _chunk(self, points: Tensor, extras: list[Tensor], gradient: bool) -> Evaluation:
         try:
-            with seeded(self._seed):
+            if self._seed is None:
                 results = self._gradients(points, extras, gradient)
+            else:
+                with seeded(self._seed):
+                    results = self._gradients(points, extras, gradient)
         except ModelError:
             raise
-        except (torch.linalg.LinAlgError, ValueError):
+        except REJECTIONS:
             if len(points) > 1:
-                return _join([self._chunk(half, extras, gradient) for half in points.chunk(2)])
-            failed = [points[:, 0], points, *self.leaves] if gradient else [points[:, 0]]
-            return [torch.full_like(like, math.nan) for like in failed]
-        for column in self._differenced if gradient else ():
-            step = torch.zeros_like(points)
-            step[:, column] = torch.finfo(points.dtype).eps ** (1 / 3) * (1 + points[:, column].abs())
-            above, below = (self._chunk(points + sign * step, extras, False)[0] for sign in (1, -1))
-            results[1][:, column] = (above - below) / (2 * step[:, column])
-        return results
+                return Evaluation.join([self._chunk(half, extras, gradient) for half in points.chunk(2)])
+            shaped = [points[:, 0], points, *self.leaves] if gradient else [points[:, 0]]
+            results = [torch.full_like(like, math.nan) for like in shaped]
 
-    def _point(self, flat: Tensor, *extras: Tensor) -> Tensor:
-        return self.joint(flat, {**self.parts[0][1], **dict(zip(self._moving, extras))})
+        log_density, *gradients = (result.double() for result in results)
+        if not gradient:
+            return Evaluation(log_density, log_density.new_empty(len(points), 0))
+        by_point, *by_leaf = gradients
+        if self._differenced_columns:
+            by_point = self._with_differences(by_point, points, extras)
+        return Evaluation(log_density, by_point, tuple(by_leaf))
 
-    def _loop(self, points: Tensor, *extras: Tensor) -> Tensor:
-        return torch.stack([self._point(point, *extras) for point in points])
-
-    def _vectorise(self, origin: Tensor) -> Callable[..., Tensor] | None:
-        """vmap of the model; or of its recording, which has no writes in place; or ``None`` if neither is right."""
-        extras = self._first_rows
-        points = origin + 1e-3 * torch.linspace(-1, 1, 2 * len(origin)).view(2, -1).to(origin)
-
-        def over(fn: Callable[..., Tensor]) -> Callable[..., Tensor]:
-            return lambda points, *extras: quiet_vmap(lambda point: fn(point, *extras), "same")(points)
-
-        def recorded() -> Callable[..., Tensor]:
-            with torch.no_grad():
-                recording = record_pure(lambda flat, *_: [self._point(flat)], origin.clone(), *self.leaves)
-            if recording.fault or self.noisy or extras:
-                raise RuntimeError("The recording would not follow the model.")
-            return lambda flat: recording.tape(flat, *self.leaves)[0]
-
-        for make in (lambda: self._point, recorded):
-            try:
-                batched = over(make())
-                with self.frozen(), seeded(self._seed):
-                    found = Gradients(batched)(points, extras)
-                    # vmap has operations whose derivatives are wrong, so one point is checked without it.
-                    with seeded(self._seed):
-                        expected = Gradients(self._loop)(points[:1], extras)
-                if all(agree(a[:1], b, 1e-3 if b.dtype == torch.float64 else 0.05) for a, b in zip(found, expected)):
-                    return batched
-            except ModelError:
-                raise
-            except (RuntimeError, ValueError, TypeError):
-                continue
-        return None
-
-    def _unseen_columns(self, origin: Tensor) -> list[int]:
-        """The coordinates of sites that reach the density by a path that autograd cannot see, such as ``.item()``."""
-        sites, unseen, epsilon = self.joint.program.sites, set(), torch.finfo(origin.dtype).eps
-        points = origin + origin.new_tensor([[0.1], [0.5], [1.0], [-1.0]]) * (0.5 + torch.rand_like(origin))
-        with self.frozen():
-            heights, slopes, *_ = self._chunk(points, self._first_rows, True)
-            for site in sites:
-                at, steps = columns(sites, [site.name]), torch.zeros_like(points)
-                steps[:, at] = epsilon ** (1 / 3) * (1 + points[:, at].abs()) * (0.5 + torch.rand_like(points[:, at]))
-                above, below = (self._chunk(points + sign * steps, self._first_rows, False)[0] for sign in (1, -1))
-                tolerance = (
-                    max(1e-4, 2 * epsilon ** (1 / 3)) * (slopes * steps).abs().sum(1) + 10 * epsilon * heights.abs()
-                )
-                if (((above - below) / 2 - (slopes * steps).sum(1)).abs() > tolerance).any():
-                    unseen.update(at.tolist())
-        return sorted(unseen)
+    def _with_differences(self, gradient: Tensor, points: Tensor, extras: list[Tensor]) -> Tensor:
+        gradient = gradient.clone(memory_format=torch.contiguous_format)
+        # The cube root balances truncation against rounding, in the precision that torch.tensor(x.item()) would have.
+        relative_step = max(torch.finfo(points.dtype).eps, torch.finfo().eps) ** (1 / 3)
+        with self.frozen(self._seed):
+            for column in self._differenced_columns:
+                step = torch.zeros_like(points)
+                step[:, column] = relative_step * (1 + points[:, column].abs())
+                above = self._chunk(points + step, extras, gradient=False).log_density
+                below = self._chunk(points - step, extras, gradient=False).log_density
+                gradient[:, column] = (above - below) / (2 * step[:, column])
+        return gradient
 
 
 class _Linearised(torch.autograd.Function):
     """Attaches gradients that are already known."""
 
     @staticmethod
-    def forward(ctx: object, values: Tensor, slopes: list[Tensor], *inputs: Tensor) -> Tensor:
-        ctx.slopes = slopes  # type: ignore[attr-defined]
-        return values.clone()
+    def forward(ctx: Any, found: Evaluation, *inputs: Tensor) -> Tensor:
+        ctx.found = found
+        return found.log_density.clone()
 
     @staticmethod
-    def backward(ctx: object, weights: Tensor) -> tuple:  # type: ignore[override]
-        by_point, *by_leaf = ctx.slopes  # type: ignore[attr-defined]
-        return None, None, weights[:, None] * by_point, *(weights.mean() * slope for slope in by_leaf)
-
-
-def _join(chunks: Sequence[Sequence[Tensor]]) -> Sequence[Tensor]:
-    """Results by row are stacked, and the leaves' gradients summed."""
-    if len(chunks) == 1:
-        return chunks[0]
-    return [torch.cat(parts) if i < 2 else torch.stack(parts).sum(0) for i, parts in enumerate(zip(*chunks))]
+    def backward(ctx: Any, *output_gradients: Tensor) -> tuple:
+        (weights,) = output_gradients
+        by_leaf = (weights.mean() * gradient for gradient in ctx.found.leaf_gradients)
+        return None, weights[:, None] * ctx.found.gradient, *by_leaf

@@ -14,7 +14,7 @@ from .sites import Message
 
 
 class Run(Messenger):
-    """Fills each free site by ``fill``, and keeps the messages. A fill of ``None`` leaves the site to Pyro."""
+    """Fills each unobserved site by ``fill``, and keeps the messages. A fill of ``None`` leaves the site to Pyro."""
 
     def __init__(self, fill: Callable[[Message, "Run"], Tensor | None]) -> None:
         super().__init__()
@@ -23,10 +23,14 @@ class Run(Messenger):
         self.subsamples: dict[str, Message] = {}
         self.params: dict[str, Tensor] = {}
         self.blocked = False
+        self.chosen: set[str] = set()  # The plates whose indices the model gives, where Pyro would draw them.
 
     def _pyro_sample(self, msg: Message) -> None:
         self.blocked |= any(isinstance(handler, BlockMessenger) for handler in runtime._PYRO_STACK)
-        if msg["value"] is None and not site_is_subsample(msg):
+        if site_is_subsample(msg):
+            if msg["value"] is not None:
+                self.chosen.add(msg["name"])
+        elif msg["value"] is None:
             msg["value"] = self.fill(msg, self)
 
     def _pyro_post_sample(self, msg: Message) -> None:

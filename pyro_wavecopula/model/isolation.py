@@ -1,10 +1,12 @@
 """Contexts that let a model run privately, and leave Pyro's global state as it was."""
 
+import random
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro.poutine import runtime
@@ -15,7 +17,19 @@ from torch.distributions import Distribution
 #: The indices to give each subsampled plate, by its name.
 Rows = dict[str, Tensor]
 
+#: Probes leave the user's random state alone, and are the same in every process of a sharded fit.
+PROBE_SEED = 0
+
 _LOCK = threading.RLock()
+#: Where torch, and then Pyro, keep whether they validate.
+_SWITCHES: list[tuple[Any, str]] = [
+    (Distribution, "_validate_args"),
+    (pyro.distributions.util, "_VALIDATION_ENABLED"),
+    (pyro.infer.util, "_VALIDATION_ENABLED"),
+    (pyro.poutine.util, "_VALIDATION_ENABLED"),
+]
+#: The switches as each open :func:`isolated` found them. The first are the user's.
+_suspended: list[list[bool]] = []
 
 
 @contextmanager
@@ -30,29 +44,40 @@ def exclusive() -> Iterator[None]:
 
 @contextmanager
 def isolated(validate: bool = False) -> Iterator[None]:
-    """Hide the caller's handlers and plates. Validation, which vmap cannot trace, is off unless asked for."""
+    """Hide the caller's handlers and plates. Validation, which vmap cannot trace, is off or as the user set it."""
     with _LOCK:
-        handlers, plates = runtime._PYRO_STACK[:], runtime._DIM_ALLOCATOR._stack
+        handlers = runtime._PYRO_STACK[:]
+        plates = runtime._DIM_ALLOCATOR._stack
         enumeration = dict(vars(runtime._ENUM_ALLOCATOR))
-        switches: list[tuple[Any, str]] = [
-            (Distribution, "_validate_args"),
-            (pyro.distributions.util, "_VALIDATION_ENABLED"),
-            (pyro.infer.util, "_VALIDATION_ENABLED"),
-            (pyro.poutine.util, "_VALIDATION_ENABLED"),
-        ]
-        settings = [getattr(owner, name) for owner, name in switches]
+        _suspended.append(_switches())
         try:
             runtime._PYRO_STACK.clear()
             runtime._DIM_ALLOCATOR._stack = []
-            for (owner, name), setting in zip(switches, settings):
-                setattr(owner, name, setting and validate)
+            _set_switches([validate and setting for setting in _suspended[0]])
             yield
         finally:
             runtime._PYRO_STACK[:] = handlers
             runtime._DIM_ALLOCATOR._stack = plates
             vars(runtime._ENUM_ALLOCATOR).update(enumeration)
-            for (owner, name), setting in zip(switches, settings):
-                setattr(owner, name, setting)
+            _set_switches(_suspended.pop())
+
+
+def user_validates() -> bool:
+    """Whether the user has left the validation of distributions on, as it is by default."""
+    with _LOCK:
+        return (_suspended[0] if _suspended else _switches())[0]
+
+
+@contextmanager
+def patched(owner: type, name: str, replacement: Any) -> Iterator[None]:
+    """Replace an attribute of a class for a while."""
+    with _LOCK:
+        original = vars(owner)[name]
+        try:
+            setattr(owner, name, replacement)
+            yield
+        finally:
+            setattr(owner, name, original)
 
 
 @contextmanager
@@ -61,19 +86,19 @@ def plate_rows(rows: Rows) -> Iterator[None]:
 
     A handler can choose a plate's indices but not how many there are, so this stands in for the method that draws them.
     """
+    if not rows:
+        yield
+        return
+
+    def subsample(name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
+        if name in rows:
+            return original(name, size, None, rows[name], *rest)
+        return original(name, size, count, indices, *rest)
+
     with _LOCK:
-        original = vars(SubsampleMessenger)["_subsample"]
-
-        def subsample(name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
-            return original(name, size, *((None, rows[name]) if name in rows else (count, indices)), *rest)
-
-        try:
-            if rows:
-                SubsampleMessenger._subsample = staticmethod(subsample)  # type: ignore[method-assign,assignment]
+        original = SubsampleMessenger._subsample
+        with patched(SubsampleMessenger, "_subsample", staticmethod(subsample)):
             yield
-        finally:
-            if rows:
-                SubsampleMessenger._subsample = original  # type: ignore[method-assign]
 
 
 @contextmanager
@@ -84,11 +109,26 @@ def seeded(seed: int | None) -> Iterator[None]:
         return
     if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**32:
         raise ValueError(f"seed must be None or an integer from 0 to 2**32 - 1, but got {seed!r}.")
-    with _LOCK:
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with _LOCK, torch.random.fork_rng(devices=devices):
         state = pyro.util.get_rng_state()
-        with torch.random.fork_rng(devices=range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)):
-            try:
-                pyro.set_rng_seed(int(seed))
-                yield
-            finally:
-                pyro.util.set_rng_state(state)
+        try:
+            pyro.set_rng_seed(int(seed))
+            yield
+        finally:
+            pyro.util.set_rng_state(state)
+
+
+def foreign_random_state() -> tuple:
+    """The states of Python's and NumPy's global generators, whose draws neither vmap nor a tape can follow."""
+    _, keys, *position = np.random.get_state()
+    return random.getstate(), np.asarray(keys).tobytes(), position
+
+
+def _switches() -> list[bool]:
+    return [getattr(owner, name) for owner, name in _SWITCHES]
+
+
+def _set_switches(settings: list[bool]) -> None:
+    for (owner, name), setting in zip(_SWITCHES, settings):
+        setattr(owner, name, setting)

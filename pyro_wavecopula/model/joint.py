@@ -9,9 +9,11 @@ from pyro.infer.mcmc.util import TraceEinsumEvaluator
 from pyro.poutine import Trace
 from torch import Tensor
 
-from ..errors import ModelError
+from ..errors import REJECTIONS, ModelError
+from .checks import Validation, validating
 from .handlers import Run
-from .isolation import Rows, isolated
+from .isolation import Rows
+from .plain import PlainModel
 from .program import Program
 from .shards import Shards
 from .sites import Message, split
@@ -26,32 +28,35 @@ class Joint:
     #: What ``poutine.scale`` multiplies both the model and its guide by, which leaves the posterior as it is.
     common_scale: float = 1.0
 
-    def __call__(self, flat: Tensor, rows: Rows | None = None) -> Tensor:
-        return sum(self.by_site(flat, rows).values())  # type: ignore[return-value]
+    def __call__(self, flat: Tensor, rows: Rows | None = None, validate: Validation = False) -> Tensor:
+        return _total(self.by_site(flat, rows, validate))
 
-    def by_site(self, flat: Tensor, rows: Rows | None = None, validate: bool = False) -> dict[str, Tensor]:
+    def by_site(self, flat: Tensor, rows: Rows | None = None, validate: Validation = False) -> dict[str, Tensor]:
         run, _, log_dets = self.program.run_free(split(self.program.sites, flat), rows, validate)
         return self.terms(run, log_dets, validate)
 
-    def terms(self, run: Run, log_dets: Sequence[Tensor], validate: bool = False) -> dict[str, Tensor]:
+    def terms(self, run: Run, log_dets: Sequence[Tensor], validate: Validation = False) -> dict[str, Tensor]:
         """Each site's term, Jacobian included. Sites tied by an enumerated one share a term, named "a, b"."""
+        program = self.program
         terms, tied = {}, Trace()
-        with isolated(validate):
+        with validating(validate):
             for name, msg in run.sites.items():
-                if msg["mask"] is False or msg["infer"].get("_deterministic"):
+                # As in TraceEnum_ELBO, an enumerated site is never masked: its probabilities must still sum to 1.
+                mask = None if name in program.enumerated else msg["mask"]
+                if mask is False or msg["infer"].get("_deterministic"):
                     continue
-                log_prob = scale_and_mask(site_log_prob(msg), msg["scale"], msg["mask"])
-                if self.program.enumerated and log_prob.dim() > self.program.nesting:
+                log_prob = site_log_prob(msg)
+                if program.enumerated and self._is_tied(name, log_prob, mask):
+                    log_prob = scale_and_mask(log_prob, mask=mask)
                     tied.add_node(name, **msg, log_prob=log_prob, unscaled_log_prob=log_prob)
                 else:
-                    terms[name] = _times(log_prob.sum(), self.shards.share(msg) / self.common_scale)
-            if tied.nodes:
-                total = TraceEinsumEvaluator(tied, True, self.program.nesting).log_prob(tied)
-                shares = {self.shards.share(msg) for msg in tied.nodes.values()}
-                if len(shares) > 1:
-                    raise ModelError(f"An enumerated site among {list(tied.nodes)} ties the shards together.")
-                terms[", ".join(tied.nodes)] = _times(total, shares.pop() / self.common_scale)
-        for site, log_det in zip(self.program.sites, log_dets):
+                    term = scale_and_mask(log_prob, msg["scale"], mask).sum()
+                    terms[name] = _times(term, self.shards.share(msg) / self.common_scale)
+        if tied.nodes:
+            with validating(False):
+                terms[", ".join(tied.nodes)] = self._summed_out(tied)
+
+        for site, log_det in zip(program.sites, log_dets):
             term = _times(log_det.sum(), 1 / self.shards.count)
             terms[site.name] = terms[site.name] + term if site.name in terms else term
         return terms
@@ -62,20 +67,49 @@ class Joint:
         for site, piece in zip(self.program.sites, split(self.program.sites, flat)):
             if not piece.isfinite().all():
                 return f"site '{site.name}' ran off to infinity"
-        for _, rows in self.program.parts:
-            with torch.enable_grad():
-                try:
-                    terms = self.by_site(flat, rows)
-                except torch.linalg.LinAlgError as error:
-                    return f"a matrix in the model is singular ({error})"
-                for name, term in terms.items():
-                    if not term.isfinite():
-                        return f"the log density of site '{name}' is {term.item()}"
-                if not _has_finite_gradient(sum(terms.values()), flat):  # type: ignore[arg-type]
-                    failing = (name for name, term in terms.items() if not _has_finite_gradient(term, flat))
-                    name = next(failing, next(iter(terms)))
-                    return f"the gradient of site '{name}' is not finite, as at a rate or a scale of exactly 0"
-        return None
+        problem = None
+        for part in self.program.parts:
+            try:
+                with torch.enable_grad():
+                    problem = _non_finite(self.by_site(flat, part.rows), flat)
+            except ModelError:
+                raise
+            except torch.linalg.LinAlgError as error:
+                return f"a matrix in the model is singular ({error})"
+            except REJECTIONS as error:
+                problem = f"the model fails ({error})"
+            if problem:
+                break
+
+        rejection = PlainModel(self.program, Shards()).read(flat).rejection
+        if rejection and problem:
+            return f"{problem} (At site '{rejection.site}': {rejection.reason})"
+        if rejection:
+            return f"the model rejects the point (At site '{rejection.site}': {rejection.reason})"
+        return problem
+
+    def _is_tied(self, name: str, log_prob: Tensor, mask: Tensor | bool | None) -> bool:
+        """Whether a site's density varies along some dimension of enumeration."""
+        shapes = [log_prob.shape, mask.shape] if isinstance(mask, Tensor) else [log_prob.shape]
+        enumerated_sizes = (size for shape in shapes for size in shape[: max(0, len(shape) - self.program.nesting)])
+        return name in self.program.enumerated or any(size > 1 for size in enumerated_sizes)
+
+    def _summed_out(self, tied: Trace) -> Tensor:
+        """scale × log Σₖ Π p(site | k). The scale goes outside the sum, so all the sites must share one."""
+        sites: list[Message] = list(tied.nodes.values())
+        shares = {self.shards.share(msg) for msg in sites}
+        if len(shares) > 1:
+            raise ModelError(f"An enumerated site among {list(tied.nodes)} ties the shards together.")
+        scale = sites[0]["scale"]
+        for msg in sites:
+            by_row = isinstance(msg["scale"], Tensor) and msg["scale"].dim() > 0
+            if by_row or (msg["scale"] is not scale and msg["scale"] != scale):
+                raise ModelError(
+                    f"Site '{msg['name']}' is summed over an enumerated site with {list(tied.nodes)}, so Pyro needs "
+                    "them all under one scalar poutine.scale. Move the scale or the subsampling around them all."
+                )
+        total = TraceEinsumEvaluator(tied, True, self.program.nesting).log_prob(tied)
+        return _times(scale_and_mask(total, scale), shares.pop() / self.common_scale)
 
 
 def site_log_prob(msg: Message) -> Tensor:
@@ -91,8 +125,24 @@ def site_log_prob(msg: Message) -> Tensor:
         raise
 
 
+def _total(terms: dict[str, Tensor]) -> Tensor:
+    first, *others = terms.values()
+    return sum(others, first)
+
+
 def _times(term: Tensor, factor: float) -> Tensor:
     return term if factor == 1 else term * factor
+
+
+def _non_finite(terms: dict[str, Tensor], flat: Tensor) -> str | None:
+    for name, term in terms.items():
+        if not term.isfinite():
+            return f"the log density of site '{name}' is {term.item()}"
+    if _has_finite_gradient(_total(terms), flat):
+        return None
+    failing = (name for name, term in terms.items() if not _has_finite_gradient(term, flat))
+    name = next(failing, next(iter(terms)))
+    return f"the gradient of site '{name}' is not finite, as at a rate or a scale of exactly 0"
 
 
 def _has_finite_gradient(term: Tensor, flat: Tensor) -> bool:

@@ -1,20 +1,31 @@
 """Points from which to start, and the checks of the data that need one."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
-from pyro.distributions import MaskedDistribution
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
+from torch.distributions import identity_transform
 
-from ..errors import ModelError
+from ..errors import REJECTIONS, ModelError
 from .handlers import Run
+from .idle import mark_idle as mark_idle
 from .joint import Joint
 from .program import Program
-from .sites import Message, bijection, kind, split
+from .sites import Message, Site, bijection, columns, kind
 
+#: How many random points are tried as a start, each further out than the last.
 _RANDOM_TRIES = 30
+_FIRST_SPREAD = 0.1
+_SPREAD_GROWTH = 0.2
+#: An angle's gradient is read at this many points around its circle, in this many sweeps over the sites.
+_ANGLE_SHIFTS = 6
+_ANGLE_SWEEPS = 2
+#: The step over ±π by which a model is seen not to treat an angle as one, and the jump in nats that shows it.
+_SEAM_STEP = 1e-4
+_SEAM_JUMP = 0.1
 
 
 def given_origin(program: Program, init_loc_fn: Callable) -> Tensor:
@@ -27,7 +38,8 @@ def prior_origin(program: Program) -> Tensor:
     """The centre of each prior, where it has one in closed form. Nothing is drawn, so vague priors are safe."""
 
     def centre(msg: Message, run: Run) -> Tensor:
-        fn, neutral = msg["fn"], program.neutral(msg)
+        fn = msg["fn"]
+        neutral = program.neutral(msg)
         if kind(msg) != "latent":
             return neutral
         plain = fn.base_dist if isinstance(fn, torch.distributions.Independent) else fn
@@ -49,14 +61,13 @@ def prior_origin(program: Program) -> Tensor:
 
 def find_origin(joint: Joint, given: Tensor | None = None) -> Tensor:
     """A point with a finite density and gradient: ``given``, or the best of a few. The data are checked there."""
-    program, shards, complaint = joint.program, joint.shards, None
+    program, shards = joint.program, joint.shards
+    complaint = None
     _check_shapes(program)
     for point in [given] if given is not None else _candidates(joint):
         problem = joint.culprit(point)
         if not shards.max(problem is not None):
-            with torch.no_grad():
-                joint.by_site(point, validate=True)
-            return point
+            return _with_angles_centred(joint, point, search=given is None)
         complaint = complaint or problem or "the density fails in another process"
         if advice := _non_finite_data(program):
             raise ModelError(f"Found no finite starting point: {complaint}. {advice}")
@@ -66,64 +77,113 @@ def find_origin(joint: Joint, given: Tensor | None = None) -> Tensor:
     )
 
 
-def mark_idle(joint: Joint, origin: Tensor) -> None:
-    """Find the elements of latent sites that are masked out, and that nothing else reads."""
-    program = joint.program
-    masked = [site for site in program.sites if _has_mask(program.prototype.sites[site.name])]
-    if not masked or program.opaque or len(program.parts) > 1:
-        return
-    free = [(piece + 0.1 * torch.rand_like(piece)).requires_grad_() for piece in split(program.sites, origin)]
-    with torch.enable_grad():
-        total = sum(joint.terms(program.run_free(free)[0], []).values(), sum(0 * piece.sum() for piece in free))
-        gradients = torch.autograd.grad(total, free)  # type: ignore[arg-type]
-    for site, gradient in zip(program.sites, gradients):
-        idle = (joint.shards.sum(gradient.abs()) == 0).reshape(*site.batch_shape, -1).all(-1)
-        if any(site is other for other in masked) and idle.any():
-            site.idle = idle
+def _with_angles_centred(joint: Joint, point: Tensor, search: bool) -> Tensor:
+    """The point, with zero for each angle's coordinates. The centres move to the point, or on to the posterior.
+
+    An angle's coordinate leaves out the point opposite its centre, so the posterior should be far from there.
+    """
+    sites, point = joint.program.sites, point.clone()
+    angles = [site for site in sites if site.centre is not None]
+    for site in angles:
+        at = columns(sites, [site.name])
+        value = site.transform(identity_transform)(point[at].reshape(site.shape).to(site.dtype))
+        site.centre = joint.shards.first(value)
+        point[at] = 0
+    if not search:
+        return point
+
+    for site in _ANGLE_SWEEPS * angles:
+        before = site.centre
+        site.centre = _circular_mode(joint, site, point)
+        if joint.shards.max(joint.culprit(point) is not None):
+            site.centre = before
+    return point
+
+
+def _circular_mode(joint: Joint, site: Site, point: Tensor) -> Tensor:
+    """Each element's μ in the first harmonic κ cos(θ - μ) of the log density, or 0 if the density jumps at ±π.
+
+    With g the derivative in θ, and shifts s spaced evenly around the circle, μ = atan2(Σ g(s) cos s, -Σ g(s) sin s).
+    """
+    assert site.centre is not None
+    zero = torch.zeros_like(site.centre)
+
+    def log_density_at(angle: float) -> float:
+        site.centre = zero + angle
+        return _log_density(joint, point)
+
+    before, last, first = (log_density_at(math.pi + steps * _SEAM_STEP) for steps in (-3, -1, 1))
+    rounding = torch.finfo(site.dtype).eps * abs(last)
+    if not abs(first - last) <= _SEAM_JUMP + 10 * (abs(last - before) + rounding):
+        return zero
+
+    at = columns(joint.program.sites, [site.name])
+    sine, cosine = zero, zero
+    for index in range(_ANGLE_SHIFTS):
+        shift = 2 * math.pi * (index + 0.5) / _ANGLE_SHIFTS
+        site.centre = zero + shift
+        gradient = _gradient(joint, point)[at].reshape(site.shape).to(site.dtype)
+        sine = sine + gradient * math.cos(shift)
+        cosine = cosine - gradient * math.sin(shift)
+    return torch.atan2(sine, cosine)
+
+
+def _gradient(joint: Joint, point: Tensor) -> Tensor:
+    point = point.detach().requires_grad_()
+    try:
+        with torch.enable_grad():
+            (gradient,) = torch.autograd.grad(joint(point), point)
+    except REJECTIONS:
+        gradient = torch.zeros_like(point)
+    return joint.shards.sum(gradient.nan_to_num(0, 0, 0))
 
 
 def _candidates(joint: Joint) -> Iterator[Tensor]:
     centre = joint.shards.first(prior_origin(joint.program))
     points = [centre, torch.zeros_like(centre)]
     if centre.any():
-        points.sort(key=lambda point: -_height(joint, point))
+        points.sort(key=lambda point: -_log_density(joint, point))
     yield from points
     for attempt in range(_RANDOM_TRIES):
-        yield points[attempt % 2] + (0.1 + attempt / 5) * (2 * torch.rand_like(centre) - 1)
+        yield points[attempt % 2] + (_FIRST_SPREAD + attempt * _SPREAD_GROWTH) * (2 * torch.rand_like(centre) - 1)
 
 
-def _height(joint: Joint, point: Tensor) -> float:
+def _log_density(joint: Joint, point: Tensor) -> float:
     try:
         with torch.no_grad():
-            height = joint(point).double()
-    except torch.linalg.LinAlgError:
-        height = torch.tensor(torch.nan, dtype=torch.float64)
-    return joint.shards.sum(height).nan_to_num(-torch.inf).item()
+            log_density = joint(point).double()
+    except ModelError:
+        raise
+    except REJECTIONS:
+        log_density = torch.tensor(torch.nan, dtype=torch.float64)
+    return joint.shards.sum(log_density).nan_to_num(-torch.inf).item()
 
 
 def _flatten(program: Program, run: Run) -> Tensor:
+    """The unconstrained point of a run's latents. Each angle is centred on its value."""
     pieces = []
     for site in program.sites:
         msg = run.sites[site.name]
         value = torch.as_tensor(msg["value"], dtype=site.dtype)
         if value.shape != msg["fn"].shape() and value.numel() > 1 and list(value.shape) != site.shape:
             raise ModelError(f"Site '{site.name}' has shape {tuple(site.shape)}, but starts with {tuple(value.shape)}.")
-        free = bijection(msg).inv(value)
-        if not free.isfinite().all():
+        unconstrained = bijection(msg).inv(value)
+        if not unconstrained.isfinite().all():
             raise ModelError(f"init_loc_fn starts site '{site.name}' outside its support, or on its edge.")
         for plate in site.plates:
             position = len(site.batch_shape) + plate.dim
-            if plate.opaque and free.dim() == len(site.free_shape) and free.shape[position] != plate.size:
-                free = free.mean(position, keepdim=True)
-        pieces.append(free.expand(site.free_shape).reshape(-1).to(program.dtype))
+            if (
+                plate.opaque
+                and unconstrained.dim() == len(site.free_shape)
+                and unconstrained.shape[position] != plate.size
+            ):
+                unconstrained = unconstrained.mean(position, keepdim=True)
+        unconstrained = unconstrained.expand(site.free_shape)
+        if site.centre is not None:
+            site.centre = unconstrained.clone()
+            unconstrained = torch.zeros_like(unconstrained)
+        pieces.append(unconstrained.reshape(-1).to(program.dtype))
     return torch.cat(pieces)
-
-
-def _has_mask(msg: Message) -> bool:
-    fn = msg["fn"]
-    while not isinstance(fn, MaskedDistribution) and isinstance(fn, torch.distributions.Independent):
-        fn = fn.base_dist
-    return msg["mask"] is not None or isinstance(getattr(fn, "_mask", None), Tensor)
 
 
 def _check_shapes(program: Program) -> None:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from pyro.poutine.enum_messenger import EnumMessenger
@@ -11,12 +12,27 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..errors import ModelError
+from .angles import is_circular
+from .checks import Validation, validating
 from .handlers import Run, peel_blocks
-from .isolation import Rows, isolated, plate_rows
+from .isolation import Rows, plate_rows
 from .sites import Message, Plate, Site, bijection, is_discrete, is_rising, kind, tensors_of
+from .subsamples import is_argument, is_sample_of_all, is_weighted_by_hand, shows_its_rows
 
 #: Subsampled data with more rows than this are visited in parts of this size.
 PART_ROWS = 16_384
+STATIC_SITES = (
+    "The latent sites and their shapes must be the same in every run: sample them all, and mask those not used."
+)
+#: How far from zero the first run puts the latents, in one attempt after another, while a matrix is singular.
+_SPREADS = (0.0, 1.0, 2.0, 2.0)
+
+
+class Part(NamedTuple):
+    """Some of the rows, and their share of all of them."""
+
+    weight: float
+    rows: Rows
 
 
 class Program:
@@ -28,7 +44,8 @@ class Program:
     :ivar hidden: Latent sites that belong to some other guide. With any, the model has no usable density.
     :ivar enumerated: Discrete sites that are summed out.
     :ivar subsampled: The subsampled plates, by name.
-    :ivar parts: Weights and rows of runs whose weighted sum is the density on all the data that can be reached.
+    :ivar batched: Those of them whose indices are an argument, and so are taken for one batch of many.
+    :ivar parts: Runs whose weighted sum is the density on all the data that can be reached.
     """
 
     def __init__(
@@ -47,17 +64,18 @@ class Program:
         given = [a for a in (*self.args, *self.kwargs.values()) if isinstance(a, Tensor) and a.is_floating_point()]
         self._like = given[0].new_zeros(()) if given else torch.zeros(())
         self.nesting = 0
-        self.parts: list[tuple[float, Rows]] = [(1.0, {})]
+        self.parts = [Part(1.0, {})]
+        self.batched: list[str] = []
         self.prototype = self._explore({}, handlers)
         self.subsampled = {
             name: Plate(name, 0, int(msg["fn"].size), len(msg["value"]), opaque=False)
             for name, msg in self.prototype.subsamples.items()
             if len(msg["value"]) < msg["fn"].size
         }
-        free = [msg for msg in self.prototype.sites.values() if not msg["is_observed"]]
-        self.enumerated = [msg["name"] for msg in free if _is_enumerated(msg)]
-        self.hidden = [msg["name"] for msg in free if self._is_hidden(msg) and not _is_enumerated(msg)]
-        names = [msg["name"] for msg in free if msg["name"] not in self.enumerated + self.hidden]
+        unobserved = [msg for msg in self.prototype.sites.values() if not msg["is_observed"]]
+        self.enumerated = [msg["name"] for msg in unobserved if _is_enumerated(msg)]
+        self.hidden = [msg["name"] for msg in unobserved if self._is_hidden(msg) and not _is_enumerated(msg)]
+        names = [msg["name"] for msg in unobserved if msg["name"] not in self.enumerated + self.hidden]
         if self.subsampled:
             self._reach_all_rows(names)
         self.sites = [self._describe(self.prototype.sites[name]) for name in names]
@@ -82,10 +100,10 @@ class Program:
         fill: Callable[[Message, Run], Tensor | None],
         rows: Rows | None = None,
         handlers: Sequence[Messenger] = (),
-        validate: bool = False,
+        validate: Validation = False,
     ) -> Run:
         """Run the model once. ``handlers`` go from outermost to innermost, inside the :class:`Run`."""
-        with isolated(validate), plate_rows(self.parts[0][1] if rows is None else rows), ExitStack() as stack:
+        with validating(validate), plate_rows(self.parts[0].rows if rows is None else rows), ExitStack() as stack:
             run = stack.enter_context(Run(fill))
             for handler in handlers:
                 stack.enter_context(handler)
@@ -93,22 +111,23 @@ class Program:
         return run
 
     def run_free(
-        self, free: Sequence[Tensor], rows: Rows | None = None, validate: bool = False, hidden: float = 0.0
+        self, pieces: Sequence[Tensor], rows: Rows | None = None, validate: Validation = False, hidden: float = 0.0
     ) -> tuple[Run, list[Tensor], list[Tensor]]:
         """Run at unconstrained values, enumerating. Also gives each site's full-size value and log Jacobian."""
-        given = {site.name: (site, value) for site, value in zip(self.sites, free)}
-        made: dict[str, tuple[Tensor, Tensor]] = {}
+        given = {site.name: (site, value) for site, value in zip(self.sites, pieces)}
+        values: dict[str, Tensor] = {}
+        log_dets: dict[str, Tensor] = {}
 
         def fill(msg: Message, run: Run) -> Tensor | None:
             name = msg["name"]
             if name in self.hidden:
                 return self.neutral(msg, hidden)
             if name not in given:
-                raise ModelError(f"Site '{name}' appears in only some runs of the model. {_STATIC}")
+                raise ModelError(f"Site '{name}' appears in only some runs of the model. {STATIC_SITES}")
             site, value = given[name]
             opaque = [plate for plate in site.plates if plate.opaque]
             try:
-                made[name] = site.constrain(bijection(msg), value)
+                values[name], log_dets[name] = site.constrain(bijection(msg), value)
             except RuntimeError as error:
                 if not opaque:
                     raise
@@ -116,17 +135,20 @@ class Program:
                     f"Site '{name}' has bounds for each row of the subsampled plate '{opaque[0].name}', of which "
                     "only a batch is given. Pass all the rows, and index them with the plate's indices."
                 ) from error
-            value = made[name][0]
+            value = values[name]
             for plate in opaque:
                 value = value.index_select(plate.dim - site.event_dim, run.subsamples[plate.name]["value"])
-            if value.shape != msg["fn"].shape():
-                raise ModelError(f"Site '{name}' changes its shape from run to run of the model. {_STATIC}")
+            # Dimensions of enumeration come first, in a distribution that depends on an enumerated site.
+            shape = msg["fn"].shape()
+            enumerated = len(shape) - value.dim() if self.enumerated else 0
+            if value.shape != shape[enumerated:]:
+                raise ModelError(f"Site '{name}' changes its shape from run to run of the model. {STATIC_SITES}")
             return value
 
         run = self.run(fill, rows, self.enumerator(), validate)
-        for name in given.keys() - made.keys():
-            raise ModelError(f"Site '{name}' appears in only some runs of the model. {_STATIC}")
-        return run, [made[name][0] for name in given], [made[name][1] for name in given]
+        for name in given.keys() - values.keys():
+            raise ModelError(f"Site '{name}' appears in only some runs of the model. {STATIC_SITES}")
+        return run, [values[name] for name in given], [log_dets[name] for name in given]
 
     def enumerator(self) -> list[Messenger]:
         return [EnumMessenger(-1 - self.nesting)] if self.enumerated else []
@@ -139,14 +161,17 @@ class Program:
         if self._is_hidden(msg) and "sphere" in repr(fn.support).lower():
             return fn.sample()
         transform = bijection(msg)
-        free = next(tensors_of(fn), self._like).detach().new_zeros(transform.inverse_shape(fn.shape()))
-        return transform(free + spread * (2 * torch.rand_like(free) - 1) if spread else free)
+        zero = next(tensors_of(fn), self._like).detach().new_zeros(transform.inverse_shape(fn.shape()))
+        return transform(spread * (2 * torch.rand_like(zero) - 1) if spread else zero)
 
     def _explore(self, rows: Rows, handlers: Sequence[Messenger] = ()) -> Run:
-        for spread in (0.0, 1.0, 2.0, 2.0):
+        def fill(spread: float, msg: Message, run: Run) -> Tensor:
+            return self.neutral(msg, spread)
+
+        for spread in _SPREADS:
             try:
                 with torch.no_grad():
-                    return self.run(lambda msg, run, spread=spread: self.neutral(msg, spread), rows, handlers)  # type: ignore[misc]
+                    return self.run(partial(fill, spread), rows, handlers)
             except torch.linalg.LinAlgError as error:
                 failure = error
         raise ModelError(f"Found no starting point at which the model runs: {failure}") from failure
@@ -156,21 +181,34 @@ class Program:
 
     def _reach_all_rows(self, latents: list[str]) -> None:
         """Find which subsampled plates can show any rows that they are given, and plan runs that cover them all."""
-        local = {f.name for name in latents for f in self.prototype.sites[name]["cond_indep_stack"]}
-        parts: list[tuple[float, Rows]] = [(1.0, {})]
+        first = self.prototype
+        local = {frame.name for name in latents for frame in first.sites[name]["cond_indep_stack"]}
+        parts = self.parts
         for plate in sorted(self.subsampled.values(), key=lambda plate: -plate.size):
+            if plate.name in first.chosen:
+                if is_argument(first.subsamples[plate.name]["value"], (self.args, self.kwargs)):
+                    self.batched.append(plate.name)
+                elif not is_sample_of_all(plate, lambda: self._explore({})):
+                    plate.opaque = True
+                    continue
+
             # A sum over an enumerated site does not split over rows.
             whole = len(parts) > 1 or plate.name in local or bool(self.enumerated)
             count = 1 if whole else math.ceil(plate.size / PART_ROWS)
-            pieces = [torch.arange(first, plate.size, count) for first in range(count)]
-            trial = [(w * len(p) / plate.size, {**rows, plate.name: p}) for w, rows in parts for p in pieces]
+            pieces = [torch.arange(start, plate.size, count) for start in range(count)]
+            trial = [
+                Part(part.weight * len(piece) / plate.size, part.rows | {plate.name: piece})
+                for part in parts
+                for piece in pieces
+            ]
             try:
-                run = self._explore(trial[0][1])
-                plate.opaque = not all(_fills(msg, plate.name) for msg in run.sites.values())
+                run = self._explore(trial[0].rows)
+                plate.opaque = not shows_its_rows(plate, run) or is_weighted_by_hand(plate, first, self._explore)
             except (RuntimeError, ValueError, IndexError, AssertionError):
                 plate.opaque = True
             if not plate.opaque:
-                parts, self.prototype = trial, run
+                parts = trial
+                self.prototype = run
         self.parts = parts
 
     def _describe(self, msg: Message) -> Site:
@@ -180,31 +218,23 @@ class Program:
             known = self.subsampled.get(frame.name)
             if frame.vectorized:
                 size = int(frame.full_size or frame.size)
-                plates.append(
-                    Plate(frame.name, frame.dim, size, known.batch if known else size, bool(known and known.opaque))
-                )
+                plate = Plate(frame.name, frame.dim, size, batch=size, opaque=False)
                 if known:
+                    plate.batch, plate.opaque = known.batch, known.opaque
                     shape[frame.dim - fn.event_dim] = size
+                plates.append(plate)
             elif known:
                 raise ModelError(
                     f"Site '{name}' is latent in the subsampled loop '{frame.name}'. Write the plate as "
                     "`with pyro.plate(...)`, or leave out its subsampling."
                 )
         free_shape = list(bijection(msg).inverse_shape(torch.Size(shape)))
-        return Site(name, shape, free_shape, fn.event_dim, plates, msg["value"].dtype, is_rising(fn.support))
-
-
-_STATIC = "The latent sites and their shapes must be the same in every run: sample them all, and mask those not used."
+        site = Site(name, shape, free_shape, fn.event_dim, plates, msg["value"].dtype, is_rising(fn.support))
+        if is_circular(fn):
+            site.rising = False
+            site.centre = msg["value"].new_zeros(shape)
+        return site
 
 
 def _is_enumerated(msg: Message) -> bool:
     return msg["infer"].get("enumerate") == "parallel" and msg["fn"].has_enumerate_support
-
-
-def _fills(msg: Message, plate: str) -> bool:
-    """Whether a site's data have as many rows as its plate now has, and were not merely broadcast to them."""
-    frames = [frame for frame in msg["cond_indep_stack"] if frame.name == plate and frame.vectorized]
-    if not frames or kind(msg) != "observed":
-        return True
-    position = frames[0].dim - msg["fn"].event_dim
-    return msg["value"].dim() < -position or msg["value"].shape[position] == frames[0].size

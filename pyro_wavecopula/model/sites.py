@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, Transform, biject_to, constraints
 
 from ..errors import ModelError
+from .angles import Turn
 
 Message = Any  # One of Pyro's message dicts.
 
@@ -40,6 +41,7 @@ class Site:
     rising: bool  # Whether each element is a rising function of its own unconstrained coordinate alone.
     dependent: bool = False  # Whether its support depends on other latents.
     idle: Tensor | None = None  # Elements that a mask cuts off from the whole model, as ``obs_mask`` does.
+    centre: Tensor | None = None  # If the site is an angle, its value where its coordinates are zero.
 
     @property
     def size(self) -> int:
@@ -49,14 +51,19 @@ class Site:
     def batch_shape(self) -> list[int]:
         return self.shape[: len(self.shape) - self.event_dim]
 
-    def constrain(self, transform: Transform, free: Tensor) -> tuple[Tensor, Tensor]:
+    def transform(self, onto_support: Transform) -> Transform:
+        """The site's map from its coordinates, given torch's map onto its support."""
+        return onto_support if self.centre is None else Turn(self.centre)
+
+    def constrain(self, onto_support: Transform, unconstrained: Tensor) -> tuple[Tensor, Tensor]:
         """The site's value, and the log Jacobian determinant in the shape of its batch."""
-        value = transform(free)
-        log_det = transform.log_abs_det_jacobian(free, value)
+        transform = self.transform(onto_support)
+        value = transform(unconstrained)
+        log_det = transform.log_abs_det_jacobian(unconstrained, value)
         log_det = sum_rightmost(log_det, log_det.dim() - len(self.batch_shape))
         if self.idle is not None:
             # With no density at all they would drift for ever. This gives them a standard normal one.
-            normal = -0.5 * (free.square() + math.log(2 * math.pi)).reshape(*self.batch_shape, -1).sum(-1)
+            normal = -0.5 * (unconstrained.square() + math.log(2 * math.pi)).reshape(*self.batch_shape, -1).sum(-1)
             log_det = torch.where(self.idle, normal, log_det)
         return value, log_det
 
@@ -89,7 +96,7 @@ def bijection(msg: Message) -> Transform:
 
 
 def is_unbounded(support: constraints.Constraint) -> bool:
-    return isinstance(_elementwise(support), type(constraints.real))
+    return isinstance(elementwise(support), type(constraints.real))
 
 
 def is_rising(support: constraints.Constraint) -> bool:
@@ -99,10 +106,11 @@ def is_rising(support: constraints.Constraint) -> bool:
         constraints.greater_than_eq,
         constraints.half_open_interval,
     )
-    return is_unbounded(support) or isinstance(_elementwise(support), bounded)
+    return is_unbounded(support) or isinstance(elementwise(support), bounded)
 
 
-def _elementwise(support: constraints.Constraint) -> constraints.Constraint:
+def elementwise(support: constraints.Constraint) -> constraints.Constraint:
+    """The constraint under any grouping into events."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     return support
@@ -110,9 +118,10 @@ def _elementwise(support: constraints.Constraint) -> constraints.Constraint:
 
 def core(fn: Distribution, through_masks: bool = True) -> Any:
     """The distribution under any reshaping and masking."""
-    wrappers = (Independent, ExpandedDistribution) + ((dist.MaskedDistribution,) if through_masks else ())
-    while isinstance(fn, wrappers):
-        fn = fn.base_dist  # type: ignore[attr-defined]
+    while isinstance(fn, Independent | ExpandedDistribution) or (
+        through_masks and isinstance(fn, dist.MaskedDistribution)
+    ):
+        fn = fn.base_dist
     return fn
 
 
@@ -135,16 +144,17 @@ def kind(msg: Message) -> str:
     return "factor" if isinstance(fn, dist.Unit) else "observed"
 
 
-def is_discrete(fn: Distribution) -> bool:
+def is_discrete(fn: Any) -> bool:
     try:
-        return bool(fn.support.is_discrete)  # type: ignore[union-attr]
+        return bool(fn.support.is_discrete)
     except (NotImplementedError, AttributeError):
         return False
 
 
 def difference(known: Sequence[Site], found: Sequence[Site]) -> str | None:
     """How the sites ``found`` differ from those ``known``, in words."""
-    before, now = ({site.name: tuple(site.shape) for site in sites} for sites in (known, found))
+    before = {site.name: tuple(site.shape) for site in known}
+    now = {site.name: tuple(site.shape) for site in found}
     for name in {**before, **now}:
         if name not in before:
             return f"site '{name}' is new"

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from .rewrites import REWRITES
 from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
@@ -21,7 +22,12 @@ from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
 _FRESH = {"lift_fresh", "zeros_like", "ones_like", "full_like", "empty_like"}
 _FRESH |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "linalg_cholesky_ex", "linalg_solve_triangular"}
-_ESCAPES = {"tolist", "numpy", "__array__"}
+#: These read their tensor's values without the dispatcher's seeing it.
+_ESCAPES = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__", "__reduce_ex__"}
+_ESCAPES |= {"item", "__float__", "__int__", "__index__", "__complex__", "__bool__"}
+#: These do so with any tensors that they are given in a list, as in ``torch.tensor([[1, rho], [rho, 1]])``.
+_LITERALS = {"tensor", "as_tensor", "asarray", "new_tensor", "new", "sparse_coo_tensor"}
+_READS_A_VALUE = "it reads a value into Python or NumPy, as .item(), `if` and torch.tensor([...]) do"
 
 
 class Recording(NamedTuple):
@@ -109,7 +115,7 @@ class _Recorder(TorchDispatchMode):
         results = list(result) if isinstance(result, tuple | list) else [] if result is None else [result]
         if not all(item is None or isinstance(item, Tensor) for item in results):
             if varying:
-                self.fault = "it reads a value into Python, as .item() and `if` do"
+                self.fault = _READS_A_VALUE
             return result
         if varying and self._shape_varies(func, args):
             self.fault = "a shape in it depends on a value"
@@ -170,7 +176,11 @@ class _Recorder(TorchDispatchMode):
 
     def _encode(self, arg: Any) -> Any:
         if isinstance(arg, Tensor):
-            return Slot(self.slots[id(arg)] if id(arg) in self.slots else self._add(arg))
+            if id(arg) in self.slots:
+                return Slot(self.slots[id(arg)])
+            if _memory(arg) in self.varying:
+                self.fault = "it shares a tensor's memory by a way that cannot be recorded"
+            return Slot(self._add(arg))
         return [self._encode(item) for item in arg] if isinstance(arg, tuple | list) else arg
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Tensor:
@@ -199,6 +209,21 @@ class _EscapeWatch(TorchFunctionMode):
         self.recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _ESCAPES and self.recorder.varies(args[0]):
-            self.recorder.fault = "it reads a value into Python or NumPy"
-        return func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        if any(map(self.recorder.varies, _escaping(getattr(func, "__name__", ""), args, kwargs))):
+            self.recorder.fault = _READS_A_VALUE
+        return func(*args, **kwargs)
+
+
+def _escaping(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[Any]:
+    """The arguments whose values a function of this name takes past the dispatcher."""
+    if name in _ESCAPES:
+        return [args[0]]
+    if name == "__set__":  # As in ``weight.data = latent``.
+        return [args[1]]
+    if name in _LITERALS:
+        return tree_leaves([arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)])
+    if name in ("__getitem__", "__setitem__"):
+        indices = args[1] if isinstance(args[1], tuple) else (args[1],)
+        return tree_leaves([index for index in indices if isinstance(index, list | tuple)])
+    return []
