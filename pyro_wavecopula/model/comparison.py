@@ -13,7 +13,7 @@ from .plain import PlainModel, Reading
 from .sites import Site, columns
 
 if TYPE_CHECKING:
-    from .density import Density
+    from .density import Density, Evaluation
 
 #: A difference in log density this small changes no probability by more than a ten-thousandth of itself.
 _NEGLIGIBLE = 1e-4
@@ -25,6 +25,8 @@ _OVERFLOW = 1e30
 _JIGGLES = 4
 #: The length of a finite difference, as a share of the direction given. It is long enough for float32.
 _STEP = 0.02
+#: A second difference is shorter by this power of the precision: to a quarter in float32, a twentieth in float64.
+_SHORTENING = 1 / 12
 #: A derivative may differ from its finite difference by this share, whatever the estimate of truncation error is.
 _SLACK = 2e-3
 
@@ -53,9 +55,16 @@ class Comparison:
         :raises ModelError: If no path agrees.
         """
         density, changed = self.density, False
-        while wrong := self._first_mismatch(observations):
-            point, reading = wrong
-            repeated = self.close(self.plain.read(point, PROBE_SEED).log_density, reading)
+        start = next((seen for seen in observations if math.isfinite(seen.reading.log_density)), observations[0])
+        step = self._step(direction, self._suspects())
+        # One batch serves for the values, and for the gradients along the step.
+        points = torch.stack([*_along(start.point, step), *(seen.point for seen in observations)])
+        while True:
+            found = [self._evaluate(points, *call) for call in self._calls(len(points))]
+            wrong = self._first_mismatch(observations, found)
+            if wrong is None:
+                break
+            repeated = self.close(self.observe(wrong.point).reading.log_density, wrong.reading)
             if not density.noisy and not (repeated and self._same_under_other_seeds(wrong)):
                 density.treat_as_random()
             elif not repeated:  # It has a generator of its own, so there is nothing to compare.
@@ -64,32 +73,36 @@ class Comparison:
                 raise ModelError(self._complaint(wrong))
             changed = True
 
-        finite = [seen for seen in observations if math.isfinite(seen.reading.log_density)]
-        if not finite or not (blind := self._blind_sites(finite[0], direction)):
+        if not math.isfinite(start.reading.log_density):
             return changed
-        if density.has_plain_gradient(finite[0].point):
+        blind = self._blind_sites(start, direction, found[0].gradient[:3])
+        if not blind:
+            return changed
+        if density.has_plain_gradient(start.point):
             return density.difference(blind) or changed
         density.fall_back()
         self.reconcile(observations, direction)
         return True
 
-    def _first_mismatch(self, observations: Sequence[Observation]) -> Observation | None:
-        """Each tape that has served is tried, since each was recorded on its own."""
-        points = torch.stack([seen.point for seen in observations])
-        for count, gradient in self.density.busiest_calls() or [(len(points), False)]:
-            found = self._evaluate(points, count, gradient)[0]
-            for seen, log_density in zip(observations, found.tolist()):
+    def _calls(self, count: int) -> list[tuple[int, bool]]:
+        """Sizes of batch, and whether with gradients: those that have served, since each may have its own tape."""
+        calls = sorted(self.density.busiest_calls(), key=lambda call: not call[1])
+        return calls if calls and calls[0][1] else [(count, True), *calls]
+
+    def _first_mismatch(self, observations: Sequence[Observation], found: Sequence["Evaluation"]) -> Observation | None:
+        for evaluation in found:
+            for seen, log_density in zip(observations, evaluation.log_density[-len(observations) :].tolist()):
                 if not self._matches(log_density, seen):
                     return seen
         return None
 
-    def _evaluate(self, points: Tensor, count: int, gradient: bool) -> tuple[Tensor, Tensor]:
-        """Log densities and gradients of ``points``, found in batches of exactly ``count``."""
+    def _evaluate(self, points: Tensor, count: int, gradient: bool) -> "Evaluation":
+        """The density at ``points``, found in batches of exactly ``count``."""
         padded = points[torch.arange(math.ceil(len(points) / count) * count) % len(points)]
         with self.density.frozen(PROBE_SEED):
             batches = [self.density.evaluate(batch, gradient) for batch in padded.split(count)]
-        log_density = torch.cat([batch.log_density for batch in batches])
-        return log_density[: len(points)], torch.cat([batch.gradient for batch in batches])[: len(points)]
+        joined = batches[0].join(batches)
+        return joined._replace(log_density=joined.log_density[: len(points)], gradient=joined.gradient[: len(points)])
 
     def _matches(self, log_density: float, seen: Observation) -> bool:
         if self.close(log_density, seen.reading) or seen.reading.magnitude > _OVERFLOW:
@@ -126,31 +139,43 @@ class Comparison:
         readings = (self.plain.read(seen.point, PROBE_SEED + 1 + attempt) for attempt in range(_JIGGLES))
         return all(self.close(reading.log_density, seen.reading) for reading in readings)
 
-    def _blind_sites(self, seen: Observation, direction: Tensor) -> list[Site]:
-        """The sites that reach the density by a way that autograd does not see, such as ``.item()``."""
-        suspects = [site for site in self.sites if site.name not in self.density.differenced]
+    def _suspects(self) -> list[Site]:
+        return [site for site in self.sites if site.name not in self.density.differenced]
 
-        def is_blind(sites: Sequence[Site]) -> bool:
-            step = torch.zeros_like(direction)
-            at = columns(self.sites, [site.name for site in sites])
-            step[at] = _STEP * direction[at]
+    def _step(self, direction: Tensor, sites: Sequence[Site]) -> Tensor:
+        """A short step along ``direction``, in these sites alone."""
+        at = columns(self.sites, [site.name for site in sites])
+        step = torch.zeros_like(direction)
+        step[at] = _STEP * direction[at]
+        return step
+
+    def _blind_sites(self, start: Observation, direction: Tensor, gradients: Tensor) -> list[Site]:
+        """The sites that reach the density by a way that autograd does not see, such as ``.item()``.
+
+        :param gradients: Ours, along the step in all the suspects at once.
+        """
+
+        def is_blind(site: Site) -> bool:
+            step = self._step(direction, [site])
             # A jump in the density fails one difference, but hardly a shorter one on the other side too.
-            return self._differs(seen, step) and self._differs(seen, -step * self.epsilon ** (1 / 12))
+            return self._differs(start, step) and self._differs(start, -step * self.epsilon**_SHORTENING)
 
         # In a sum over all sites, a steep one can hide another. So where there is cause, each is tried alone.
-        if not suspects or not (self.density.reads_values or is_blind(suspects)):
-            return []
-        return [site for site in suspects if is_blind([site])]
+        suspects = self._suspects()
+        if self.density.reads_values or self._differs(start, self._step(direction, suspects), gradients):
+            return [site for site in suspects if is_blind(site)]
+        return []
 
-    def _differs(self, start: Observation, step: Tensor) -> bool:
+    def _differs(self, start: Observation, step: Tensor, gradients: Tensor | None = None) -> bool:
         """Whether f(x + s) - f(x) of the plain model is not Simpson's rule on our gradient, (g₀ + 4g½ + g₁)·s / 6.
 
         The gap between the midpoint and trapezoid rules bounds the truncation error, even across a kink.
         """
         end = self.observe(start.point + step)
-        points = torch.stack([start.point, start.point + step / 2, end.point])
-        count = next((count for count, gradient in self.density.busiest_calls() if gradient), len(points))
-        first, middle, last = (self._evaluate(points, count, True)[1] @ step.double()).tolist()
+        if gradients is None:
+            points = torch.stack(_along(start.point, step))
+            gradients = self._evaluate(points, *self._calls(len(points))[0]).gradient
+        first, middle, last = (gradients @ step.double()).tolist()
 
         predicted = (first + 4 * middle + last) / 6
         actual = end.reading.log_density - start.reading.log_density
@@ -175,3 +200,7 @@ class Comparison:
             f"The log density of site '{name}' is not the one that Pyro computes, even with no fast path, so the "
             "model cannot be fitted. Check any handler or custom distribution that the site uses."
         )
+
+
+def _along(point: Tensor, step: Tensor) -> list[Tensor]:
+    return [point, point + step / 2, point + step]

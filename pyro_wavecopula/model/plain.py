@@ -188,6 +188,17 @@ class _Shared(Messenger):
 
 
 def _check_shape(msg: Message, nesting: int) -> None:
+    """Pyro's check, but for sites whose shape cannot be a slip: those with no density, and some outside any plate.
+
+    NUTS sums a batch that has no plate, and so do we, if it is a vector or if the site's own value fills it.
+    """
+    if msg["infer"].get("_deterministic"):
+        return
+    log_prob, value = msg["log_prob"], msg["value"]
+    if not any(frame.vectorized for frame in msg["cond_indep_stack"]):
+        is_vector = sum(size > 1 for size in log_prob.shape) <= 1
+        if is_vector or value.numel() == log_prob.numel() * msg["fn"].event_shape.numel() > 0:
+            return
     try:
         check_site_shape(msg, nesting)
     except ValueError as error:

@@ -25,7 +25,7 @@ BUDGET = 0.1
 #: However dear a run is, this many typical draws are read, and one far draw.
 _LEAST_TYPICAL = 2
 #: The nominal seconds that Pyro's handlers, validation and shape checks add to a run, for each site.
-_SITE_SECONDS = 3e-4
+_SITE_SECONDS = 8e-4
 #: Two maps onto a support may differ by this many units in the last place. Stick-breaking accumulates rounding.
 _VALUE_ROUNDING = 1000
 #: A far draw that the model rejects counts against a path only if the path puts it within this many nats of a
