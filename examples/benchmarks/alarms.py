@@ -6,6 +6,7 @@ import sys
 import warnings
 
 import torch
+from comparison import table
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, fit
 
@@ -27,23 +28,51 @@ PLAIN = [
     "diamonds",
     "gp_regression",
 ]
-TRIALS = [(case, {"conditional": False}) for case in HIERARCHIES] + [
-    (case, {"copula": "independent"}) for case in PLAIN
-]
+MAX_STEPS = 1000  # A poor family may never settle, and more steps would not mend it.
+SCORED_DRAWS = 10_000
 
-if __name__ == "__main__":
+
+def trial(score, case, **options):
+    """Print a row: the worst KS distance of the guide's draws and of those that the fit returns, and its verdict."""
+    model = score.zoo.CASES[case]()
+    reference = score.load_reference(case)
+    result = fit(model, guide=AutoWaveletCopula(model, **options), seed=0, progress=False, max_steps=MAX_STEPS)
+
+    def worst_ks(**sample_options):
+        draws = result.sample(SCORED_DRAWS, seed=0, **sample_options)
+        return score.compare({name: value.numpy() for name, value in draws.items()}, reference)["ks_max"]
+
+    if result.diagnosis.problems:
+        complaint = result.diagnosis.problems[0]
+    else:
+        complaint = "none" if result.converged else "not converged"
+    option = ", ".join(f"{key}={value!r}" for key, value in options.items())
+    cells = [
+        f"`{case}`",
+        f"`{option}`",
+        f"{worst_ks(refine=False):.3f}",
+        f"{worst_ks():.3f}",
+        f"{result.khat:.2f}",
+        getattr(result, "status", "-"),
+        complaint,
+    ]
+    print(table.line(cells), flush=True)
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("yardstick", help="the folder of score.py and its reference posteriors")
     sys.path.insert(0, parser.parse_args().yardstick)
     score = importlib.import_module("score")
     torch.set_default_dtype(torch.float64)
     warnings.simplefilter("ignore", PosteriorWarning)
-    print("| Case | Option | Worst KS | k̂ | Verdict |\n" + "|---" * 5 + "|")
-    for case, options in TRIALS:
-        model = score.zoo.CASES[case]()
-        result = fit(model, guide=AutoWaveletCopula(model, **options), seed=0, progress=False, max_steps=1000)
-        draws = {name: value.numpy() for name, value in result.sample(10_000, seed=0).items()}
-        error = score.compare(draws, score.load_reference(case))["ks_max"]
-        verdict = (result.diagnosis.problems or ["none" if result.converged else "not converged"])[0]
-        option = ", ".join(f"{key}={value!r}" for key, value in options.items())
-        print(f"| `{case}` | `{option}` | {error:.3f} | {result.khat:.2f} | {verdict} |", flush=True)
+
+    print(table.head(["Case", "Option", "Guide's KS", "Final KS", "k̂", "Status", "First complaint"]))
+    for case in HIERARCHIES:
+        trial(score, case, conditional=False)
+    for case in PLAIN:
+        trial(score, case, copula="independent")
+
+
+if __name__ == "__main__":
+    main()

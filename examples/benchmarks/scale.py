@@ -9,8 +9,11 @@ import time
 import pyro
 import pyro.distributions as dist
 import torch
+from comparison import gibbs, table
 
 from pyro_wavecopula import fit
+
+GIBBS_DRAWS = 4000
 
 
 def mixed(subjects):
@@ -51,7 +54,9 @@ def ard(size):
             pyro.sample("y", dist.Normal(X @ beta, variance.sqrt()), obs=y)
 
     def accuracy(result):
-        exact, draws = gibbs(X, y), result.sample(1000, ["beta", "variance"])
+        chain = gibbs.take(gibbs.sweeps(X, y), GIBBS_DRAWS)
+        exact = {"beta": chain["beta"], "variance": chain["var_noise"]}
+        draws = result.sample(1000, ["beta", "variance"])
         ends = torch.tensor([0.05, 0.95])
         widths = {
             name: draws[name].quantile(ends, 0).diff(dim=0) / exact[name].quantile(ends, 0).diff(dim=0)
@@ -64,19 +69,6 @@ def ard(size):
         )
 
     return model, accuracy, "variance"
-
-
-def gibbs(X, y, warmup=1000, kept=4000):
-    """Exact draws for ``ard``. The variance is drawn with the coefficients integrated out."""
-    gram, pull, alpha, chain = X.T @ X, X.T @ y, torch.ones(X.shape[1]), []
-    for _ in range(warmup + kept):
-        tril = torch.linalg.cholesky(gram + alpha.diag())
-        half = torch.linalg.solve_triangular(tril, pull[:, None], upper=False)
-        variance = dist.InverseGamma(0.01 + len(y) / 2, 0.01 + (y @ y - half.square().sum()) / 2).sample()
-        beta = torch.linalg.solve_triangular(tril.T, half + variance.sqrt() * torch.randn_like(half), upper=True)[:, 0]
-        alpha = dist.Gamma(0.501, 0.001 + beta.square() / (2 * variance)).sample()
-        chain.append((beta, variance))
-    return dict(zip(["beta", "variance"], map(torch.stack, zip(*chain[warmup:]))))
 
 
 def logistic(rows):
@@ -150,17 +142,19 @@ def measure(name, draws):
     result = fit(model, seed=0, progress=False)
     middle = time.perf_counter()
     result.sample(draws, [site])
-    drawing, memory = time.perf_counter() - middle, peak()
-    verdict = "passed" if result.converged and result.diagnosis.ok else "warned"
-    cells = (
+    drawing = time.perf_counter() - middle
+    memory = peak()
+    cells = [
+        f"`{name}`",
         f"{middle - start:.0f} s",
-        len(result.elbo),
+        str(len(result.elbo)),
         f"{drawing:.0f} s",
         f"{memory:.1f} GB",
-        verdict,
+        "passed" if result.converged and result.diagnosis.ok else "warned",
+        getattr(result, "status", "-"),
         accuracy(result),
-    )
-    print(f"| `{name}` | " + " | ".join(map(str, cells)) + " |", flush=True)
+    ]
+    print(table.line(cells), flush=True)
 
 
 def main():
@@ -170,7 +164,7 @@ def main():
     options = parser.parse_args()
     if len(options.problems) == 1:
         return measure(options.problems[0], options.draws)
-    print("| Problem | Fit | Steps | Draws | Peak memory | Check | Accuracy |\n" + "|---" * 7 + "|", flush=True)
+    print(table.head(["Problem", "Fit", "Steps", "Draws", "Peak memory", "Check", "Status", "Accuracy"]), flush=True)
     for name in options.problems or PROBLEMS:
         subprocess.run([sys.executable, __file__, name, "--draws", str(options.draws)], check=True)
 

@@ -1,86 +1,201 @@
-"""Time fit() beside its peers on the yardstick's cases, and print accuracy with each time.
+"""Time fit() beside its peers on the paper's six cases, and print accuracy with each time.
 
-Every run is a fresh process on one thread, and runs alone. The clock covers the call, from the model to the fitted
-result: any tracing, compilation and checking, but not importing the libraries.
+    python examples/benchmarks/speed.py --ratio 16 --election election88.json --thefts sao_paulo_thefts.csv
+
+Four cases simulate their data. The other two are skipped unless their files are given. A case's reference posterior is
+computed on first use, which needs NumPyro, and is cached under results/validation/.
+
+Every run is a fresh process, and runs alone. The clock covers all from the model to its draws (4,000, or a chain's
+3,000): any tracing, compilation and checking, but not importing the libraries.
 """
 
 import argparse
-import importlib
-import itertools
+import importlib.util
 import json
 import math
-import os
-import signal
-import statistics
-import subprocess
 import sys
+from datetime import datetime
+from pathlib import Path
 
-CASES = ["logistic_p10_n200", "logistic_p50_n5000", "ard_p250_n500", "mixed_100x10", "election88", "bctm_thefts"]
-PEERS = ["NumPyro", "NUTS", "AutoMultivariateNormal"]
+from comparison import RESULTS, problems, table, tasks
+from comparison.methods import METHODS
+from comparison.tasks import REFERENCE, Task
+from plumbing.datafiles import POLLS_HELP, THEFTS_HELP
+from plumbing.options import exit_on_bad_data, positive
 
-
-def measure(yardstick, case, method, cap):
-    """One run, in this process. A run that is stopped at ``cap`` seconds has no accuracy."""
-    sys.path.insert(0, yardstick)
-    score = importlib.import_module("score")
-    importlib.import_module("numpyro_zoo" if method == "NumPyro" else "pyro_wavecopula")
-    score.torch.set_default_dtype(score.torch.float64)
-
-    iterations, iterate = itertools.count(), score.NUTS.sample
-    score.NUTS.sample = lambda *args: (iterate(*args), next(iterations))[0]
-
-    def stop(*_):
-        print(json.dumps({"seconds": cap, "iterations": next(iterations)}), flush=True)
-        os._exit(0)
-
-    model, reference = score.zoo.CASES[case](), score.load_reference(case)
-    signal.signal(signal.SIGALRM, stop)
-    signal.setitimer(signal.ITIMER_REAL, cap)
-    return score.score_numpyro(case) if method == "NumPyro" else score.score(model, reference, method)
+DEFAULT_METHODS = ["fit", "NumPyro", "NUTS", "AutoMultivariateNormal"]
+UNCAPPED_METHODS = ["fit", "guide", "NumPyro", "nutpie"]
+DATA_OPTIONS = {"election88": "election", "bctm_thefts": "thefts"}  # case: the option that names its file
 
 
-def run(yardstick, case, method, cap=0.0):
-    command = [sys.executable, __file__, yardstick, "--one", case, method, str(cap)]
-    done = subprocess.run(command, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"{method} failed on {case}:\n{done.stderr}")
-    return json.loads(done.stdout.splitlines()[-1])
+def main(argv=None):
+    """Return the exit status: 1 if any run failed, or there was none to make."""
+    options = parse(argv)
+    cases = runnable_cases(options)
+    if not cases:
+        return 1
+    if not options.yardstick and not prepare_references(cases, options):
+        return 1
+    if options.references_only:
+        return 0
+
+    options.out.mkdir(parents=True, exist_ok=True)
+    with (options.out / "table.md").open("w", encoding="utf-8") as file:
+
+        def show(text):
+            print(text, flush=True)
+            print(text, file=file, flush=True)
+
+        show(table.header(options.methods))
+        rows = []
+        for case in cases:
+            rows.append(time_case(case, options))
+            show(table.case_line(case, rows[-1]))
+        show(table.mean_line(rows, options.methods))
+    return int(any("error" in result for row in rows for result in row.values()))
 
 
-def cell(result, own=None):
-    finished = "ks_max" in result
-    bound = "" if finished else "> "
-    ratio = f", {bound}{result['seconds'] / own:.1f}×" if own else ""
-    detail = f"{result['ks_max']:.3f}" if finished else f"{result['iterations']} iterations in"
-    return f"{bound}{result['seconds']:.1f} s{ratio}" + (f" ({detail})" if finished or result["iterations"] else "")
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("yardstick", help="the folder of score.py and its reference posteriors")
-    parser.add_argument("--cases", nargs="+", default=CASES)
-    parser.add_argument("--peers", nargs="*", default=PEERS)
-    parser.add_argument("--cap", type=float, default=600, help="stop Pyro's own methods after this many seconds")
-    parser.add_argument("--ratio", type=float, default=math.inf, help="or after this many times fit's time, if sooner")
-    parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.one:
-        case, method, cap = options.one
-        print(json.dumps(measure(options.yardstick, case, method, float(cap))))
-        return
-
-    print("| Case | `fit()` | " + " | ".join(options.peers) + " |\n" + "|---" * (2 + len(options.peers)) + "|")
-    ratios = {peer: [] for peer in options.peers}
+def runnable_cases(options):
+    """The chosen cases whose data are at hand. A bad file stops the script here, before any run."""
+    cases = []
     for case in options.cases:
-        own = run(options.yardstick, case, "fit")
-        cells, cap = [cell(own)], min(options.cap, options.ratio * own["seconds"])
-        for peer in options.peers:
-            result = run(options.yardstick, case, peer, cap * (peer != "NumPyro"))
-            ratios[peer].append(result["seconds"] / own["seconds"])
-            cells.append(cell(result, own["seconds"]))
-        print(f"| `{case}` | " + " | ".join(cells) + " |", flush=True)
-    print("| Geometric mean | | " + " | ".join(f"{statistics.geometric_mean(r):.1f}×" for r in ratios.values()) + " |")
+        if case in DATA_OPTIONS and not options.yardstick:
+            path = data_file(case, options)
+            if path is None:
+                log(f"Skipping {case}: give its data with --{DATA_OPTIONS[case]} PATH (see docs/studies.md).")
+                continue
+            with exit_on_bad_data():
+                problems.build(case, path)
+        cases.append(case)
+    return cases
+
+
+def data_file(case, options):
+    return getattr(options, DATA_OPTIONS[case]) if case in DATA_OPTIONS else None
+
+
+def prepare_references(cases, options):
+    """Compute the references that are not cached, before any clock starts. Return whether all are there."""
+    for case in cases:
+        log(f"Reference for {case} (minutes, unless it is cached):")
+        record = tasks.run(Task(case, REFERENCE, data_file(case, options)), options.threads)
+        if "error" in record:
+            log(record["error"])
+            return False
+        log("  " + ", ".join(f"{name} {value}" for name, value in record.items()))
+        if record["divergences"]:
+            log("  Its chains diverged, so it may miss a part of the posterior.")
+    return True
+
+
+def time_case(case, options):
+    """Run each method on one case, and add each result to runs.jsonl as it comes."""
+    row = {}
+    for method in options.methods:
+        task = Task(case, method, data_file(case, options), options.yardstick, cap(method, row, options))
+        row[method] = tasks.run(task, options.threads)
+        if "error" in row[method]:
+            log(f"{method} failed on {case}:\n{row[method]['error']}")
+
+        finished = datetime.now().isoformat(timespec="seconds")
+        record = task._asdict() | {"threads": options.threads, "finished": finished} | row[method]
+        with (options.out / "runs.jsonl").open("a", encoding="utf-8") as file:
+            print(json.dumps(record), file=file)
+    return row
+
+
+def cap(method, row, options):
+    """The seconds after which a method is stopped, given the case's results so far."""
+    if method in UNCAPPED_METHODS:
+        return None
+    seconds = options.cap
+    if method == "NUTS" and "seconds" in row.get("fit", {}):
+        seconds = min(seconds, options.ratio * row["fit"]["seconds"])
+    return seconds if math.isfinite(seconds) else None
+
+
+def log(message):
+    print(message, file=sys.stderr, flush=True)
+
+
+def parse(argv):
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add = parser.add_argument
+    add("yardstick", nargs="?", help="a folder with a score.py, to use its cases and references instead")
+    add("--election", metavar="PATH", help=POLLS_HELP)
+    add("--thefts", metavar="PATH", help=THEFTS_HELP)
+
+    cases = parser.add_mutually_exclusive_group()
+    cases.add_argument("--cases", nargs="+", metavar="CASE", help=f"default: {' '.join(problems.CASES)}")
+    cases.add_argument("--hard", action="store_true", help="the yardstick's hard set")
+
+    methods = parser.add_mutually_exclusive_group()
+    methods.add_argument(
+        "--methods",
+        nargs="+",
+        metavar="METHOD",
+        default=DEFAULT_METHODS,
+        help=f"of {', '.join(METHODS)}; guide is fit(check=False), and NUTS is Pyro's; default: %(default)s",
+    )
+    methods.add_argument("--peers", nargs="*", metavar="METHOD", help="the same as --methods fit METHOD ...")
+
+    add("--cap", type=float, default=600, help="stop Pyro's own methods after this many seconds; default: %(default)s")
+    add("--ratio", type=float, default=math.inf, help="stop Pyro's NUTS after this many times fit's time, if sooner")
+    add("--threads", type=positive, default=1, help="torch's threads (JAX takes what it likes); default: %(default)s")
+    add("--references-only", action="store_true", help="compute the references, and time nothing")
+    add("--out", type=Path, default=RESULTS / "speed", help="for table.md and runs.jsonl; default: results/speed")
+    options = parser.parse_args(argv)
+
+    if options.peers is not None:
+        options.methods = ["fit", *options.peers]
+    # fit goes first, since the others are measured against it.
+    options.methods = sorted(dict.fromkeys(options.methods), key=lambda method: method != "fit")
+    if not (options.cap > 0 and options.ratio > 0):
+        parser.error("--cap and --ratio must be positive")
+
+    if options.yardstick:
+        settle_yardstick_options(parser, options)
+    else:
+        settle_own_options(parser, options)
+    return options
+
+
+def settle_own_options(parser, options):
+    if options.hard:
+        parser.error("--hard needs a yardstick folder")
+    options.cases = options.cases or list(problems.CASES)
+    require_known(parser, "case", options.cases, problems.CASES)
+    require_known(parser, "method", options.methods, METHODS)
+    require_installed(parser, "numpyro")
+    if "nutpie" in options.methods:
+        require_installed(parser, "nutpie")
+
+
+def settle_yardstick_options(parser, options):
+    """The yardstick's score.py takes further methods, such as any of Pyro's autoguides, so it is the judge of those."""
+    if not Path(options.yardstick, "score.py").is_file():
+        parser.error(f"{options.yardstick} has no score.py; data files go after --election and --thefts")
+    if options.election or options.thefts or options.references_only or "nutpie" in options.methods:
+        parser.error("--election, --thefts, --references-only and nutpie are for the repository's own cases")
+
+    sys.path.insert(0, options.yardstick)
+    score = importlib.import_module("score")
+    options.cases = options.cases or list(score.hard.CASES if options.hard else problems.CASES)
+    require_known(parser, "case", options.cases, score.CASES)
+    if "NumPyro" in options.methods:
+        require_installed(parser, "numpyro")
+
+
+def require_known(parser, kind, names, known):
+    for name in names:
+        if name not in known:
+            parser.error(f"no {kind} {name!r}; choose from {', '.join(known)}")
+
+
+def require_installed(parser, package):
+    if importlib.util.find_spec(package) is None:
+        parser.error(f"this needs {package}: pip install {package}")
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -1,6 +1,11 @@
+import sys
+from pathlib import Path
+
 import pyro
 import pytest
 import torch
+
+sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
 
 
 @pytest.fixture(autouse=True)
