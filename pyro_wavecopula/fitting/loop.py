@@ -11,16 +11,20 @@ from torch import Tensor
 from ..approximation import Approximation, Setup
 from ..conditioning.cost import frame_cost
 from ..errors import ModelError
+from ..family.joint import WaveletCopula
 from ..model.density import Cost, Density
 from ..options import Options
 from .model_params import ModelParams
 from .optimiser import Optimiser
-from .stopping import Windows, allowed_rise, least_steps, movement, rise, tolerance
+from .stock import Stock, steps_per_call
+from .stopping import Windows, allowed_rise, movement, rise, tolerance
 from .tempering import Tempering
 
 #: A step is skipped if it is not finite. So many in a row are hopeless, and a larger share than this biases the fit.
 _MAX_SKIPS_IN_A_ROW = 50
 _MAX_SKIPPED_SHARE = 0.1
+#: This many show that the share is no accident.
+_EDGE_SKIPS = 5
 #: The ELBO is still climbing if it has risen by this many standard errors more than is allowed.
 _RISE_ERRORS = 2
 #: The draws at which the curvature in the model's own parameters is measured.
@@ -49,8 +53,14 @@ class History:
 
 class _Estimate(NamedTuple):
     elbo: float
-    gradient: Tensor  # Of the objective, in the trainer's state.
-    z: Tensor  # The draws that gave them, (particles, dim).
+    gradient: Tensor  # In the trainer's state.
+    y: Tensor  # The family's draws that gave them, (particles, dim).
+
+
+class _Objective(NamedTuple):
+    surrogate: Tensor  # A scalar, whose gradient is the objective's.
+    elbo: Tensor
+    y: Tensor
 
 
 class Trainer:
@@ -58,13 +68,14 @@ class Trainer:
 
     :ivar state: The weights, then the model's parameters, as one float64 vector.
     :ivar step_cost: The nominal seconds of one step.
+    :ivar at_edge: Whether draws often fall where the density is zero, which the path gradient cannot see.
     """
 
     def __init__(self, approximation: Approximation, density: Density, options: Options) -> None:
         self.setup = setup = approximation.setup
         self.density = density
         self.log_density: Callable[[Tensor], Tensor] = density
-        self.path_gradient = options.path_gradient
+        self.path_gradient = options.path_gradient and options.base == "normal"
         self.history = History()
 
         with torch.no_grad():
@@ -73,17 +84,19 @@ class Trainer:
         self.params = ModelParams(density, z)
         self.size = len(approximation.weights)
         self.state = torch.cat([approximation.weights.detach().double(), self.params.flat()])
-        self.windows = Windows(self.state, least_steps(setup))
+        self.windows = Windows(self.state)
 
         self.minibatch = len(density.parts) > 1 and not density.leaves
-        cost = density.minibatch_cost if self.minibatch else density.cost
-        cost = cost.plus(frame_cost(setup.frame)).plus(_family_cost(setup))
-        self.particles = _particles(cost)
-        self.step_cost = cost.batch(self.particles)
+        cost = (density.minibatch_cost if self.minibatch else density.cost).plus(frame_cost(setup.frame))
+        self.particles = _particles(cost.plus(_family_cost(setup)))
 
         # Importance weights need the exact density, and a model's own parameters need the ELBO.
-        exact = not (density.noisy or self.minibatch)
-        self.tempering = Tempering(options.covering and exact and not density.leaves)
+        weighted = options.covering and not (density.noisy or self.minibatch or density.leaves)
+        self.tempering = Tempering(weighted)
+        steps = steps_per_call(cost, self.particles, setup.dim) if weighted else 1
+        self.stock = Stock(setup, density, self.particles, steps) if steps > 1 else None
+        self.step_cost = Cost(cost.call / steps, cost.point).plus(_family_cost(setup)).batch(self.particles)
+        self.at_edge = False
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
         """Step until the averages settle, and tell ``report`` each step's ELBO."""
@@ -97,8 +110,9 @@ class Trainer:
             if not math.isfinite(estimate.elbo + norm):
                 history.skipped += 1
                 skips_in_a_row += 1
+                self.at_edge |= self._has_met_an_edge(estimate)
                 if skips_in_a_row >= _MAX_SKIPS_IN_A_ROW:
-                    raise self._cannot_proceed(estimate.z)
+                    raise self._cannot_proceed(estimate.y)
                 continue
             skips_in_a_row = 0
 
@@ -109,8 +123,7 @@ class Trainer:
 
             if self.windows.add(self.state):
                 if self._is_stable():
-                    biased = history.skipped > _MAX_SKIPPED_SHARE * len(history.elbo)
-                    history.ending = "skips" if biased else "converged"
+                    history.ending = "skips" if self.at_edge or self._skips_often() else "converged"
                     return
                 self._anchor(self.windows.closed[-1])
         history.ending = "max_steps"
@@ -121,18 +134,60 @@ class Trainer:
         self.params.assign(state[self.size :])
         return Approximation(self.setup, state[: self.size].to(self.setup.dtype, copy=True))
 
+    @torch.enable_grad()
     def _estimate(self) -> _Estimate:
-        """The ELBO and the objective's gradient, from fresh antithetic draws."""
         weights = self.state[: self.size].requires_grad_()
-        noise = self.setup.noise(self.particles // 2)
-        with torch.enable_grad():
-            z, log_prob = Approximation(self.setup, weights).draw(torch.cat([noise, -noise]), self.path_gradient)
-            log_weights = self.log_density(z) - log_prob
-            objective = self.tempering.shares(log_weights) @ log_weights
-            gradient, *by_leaf = torch.autograd.grad(objective, [weights, *self.density.leaves])
+        family = self.setup.family(weights)
+        if self.at_edge:
+            objective = self._by_score(family)
+        elif self.stock:
+            objective = self._by_stock(family, self.stock)
+        else:
+            objective = self._by_path(family)
+
+        gradient, *by_leaf = torch.autograd.grad(objective.surrogate, [weights, *self.density.leaves])
         if by_leaf:
             gradient = torch.cat([gradient, self.params.gradient(by_leaf)])
-        return _Estimate(log_weights.mean().item(), gradient, z.detach())
+        return _Estimate(objective.elbo.item(), gradient, objective.y.detach())
+
+    def _by_path(self, family: WaveletCopula) -> _Objective:
+        """Differentiate through fresh draws."""
+        y, log_prob = family.from_noise(self._noise(), self.path_gradient)
+        log_weights = self._log_density(y) - log_prob
+        return _Objective(self.tempering.shares(log_weights) @ log_weights, log_weights.mean(), y)
+
+    def _by_stock(self, family: WaveletCopula, stock: Stock) -> _Objective:
+        """Differentiate through draws that were evaluated some steps ago."""
+        batch, noise, ratio = stock.take(family)
+        y, log_prob = family.from_noise(noise, self.path_gradient)
+        log_weights = batch.linearised(y) - log_prob
+        shares = self.tempering.shares(log_weights) * ratio
+        return _Objective(shares @ log_weights / shares.sum(), ratio @ log_weights / ratio.sum(), y)
+
+    def _by_score(self, family: WaveletCopula) -> _Objective:
+        """Differentiate the family's density at fresh draws. The ELBO is that of the family cut off at the edge."""
+        with torch.no_grad():
+            y, log_prob = family.from_noise(self._noise())
+            log_weights = self._log_density(y) - log_prob
+        inside = log_weights != -math.inf
+        elbo = log_weights[inside].mean() + inside.double().mean().log()
+        return _Objective(self.tempering.score_shares(log_weights) @ family.log_prob(y), elbo, y)
+
+    def _noise(self) -> Tensor:
+        noise = self.setup.noise(self.particles // 2)
+        return torch.cat([noise, -noise])
+
+    def _log_density(self, y: Tensor) -> Tensor:
+        z, log_det = self.setup.to_model(y)
+        return self.log_density(z) + log_det
+
+    def _skips_often(self) -> bool:
+        return self.history.skipped > _MAX_SKIPPED_SHARE * len(self.history.elbo)
+
+    def _has_met_an_edge(self, skipped: _Estimate) -> bool:
+        """A rare -inf, such as an overflow far out in a tail, is not worth the noise of :meth:`_by_score`."""
+        often = self.history.skipped >= _EDGE_SKIPS and self._skips_often()
+        return often and skipped.elbo == -math.inf and self.tempering.power > 0
 
     @torch.no_grad()
     def _anchor(self, state: Tensor) -> None:
@@ -153,7 +208,8 @@ class Trainer:
             and self.params.is_stable((after - before)[self.size :], elbo)
         )
 
-    def _cannot_proceed(self, z: Tensor) -> ModelError:
+    def _cannot_proceed(self, y: Tensor) -> ModelError:
+        z, _ = self.setup.to_model(y)
         problems = (self.density.joint.culprit(point) for point in z)
         problem = next(filter(None, problems), "the ELBO or its gradient is not finite")
         return ModelError(

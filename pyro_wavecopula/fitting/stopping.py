@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..approximation import Setup
 from ..family.base import normal_tail
 from ..family.whitened import Whitened
 
@@ -26,13 +25,6 @@ _MAX_ALLOWANCE_OF_SCALES = 1.8
 #: A window spans this many steps, or this share of the run if that is more.
 _FIRST_WINDOW = 25
 _WINDOWS_IN_A_RUN = 4
-#: No fit stops before the learning rate has halved.
-_LEAST_STEPS = 100
-#: A scale with few effects has long tails, which take shape too slowly for two short windows to show it. Those are
-#: the hierarchies with few coordinates, or with many scales.
-_LEAST_STEPS_FOR_LONG_TAILS = 300
-_FEW_COORDINATES = 150
-_MANY_SCALES = 64
 
 #: The ELBO also gains as the weights' jitter dies down: about a nat for so many coordinates, or dense weights.
 _COORDINATES_PER_NAT = 1000
@@ -45,17 +37,10 @@ def tolerance(steps: int, step_cost: float) -> float:
     return TOLERANCE * min(_MAX_LOOSENING, math.sqrt(effort))
 
 
-def least_steps(setup: Setup) -> int:
-    if setup.frame and (setup.dim <= _FEW_COORDINATES or len(setup.frame.theta) > _MANY_SCALES):
-        return _LEAST_STEPS_FOR_LONG_TAILS
-    return _LEAST_STEPS
-
-
 class Windows:
     """Averages iterates over windows that grow with the run, so that slow drift adds up and noise dies down."""
 
-    def __init__(self, like: Tensor, least: int) -> None:
-        self.least = least
+    def __init__(self, like: Tensor) -> None:
         self.steps = 0
         self.count = 0  # The iterates in the open window,
         self.total = torch.zeros_like(like)  # and their sum.
@@ -72,7 +57,7 @@ class Windows:
         self.closed = [*self.closed[-1:], self.total / self.count]
         self.total = torch.zeros_like(self.total)
         self.count = 0
-        return self.steps >= self.least
+        return len(self.closed) == 2
 
     def average(self, latest: Tensor) -> Tensor:
         """The best estimate so far."""

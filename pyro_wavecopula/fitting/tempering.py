@@ -29,11 +29,23 @@ class Tempering:
 
     def shares(self, log_weights: Tensor) -> Tensor:
         """From log p - log q ``(draws,)``, the draws' weights, which sum to one. They also set the next step's α."""
-        count = len(log_weights)
-        shares = (self.power * log_weights.detach()).softmax(0)
+        tempered = self._tempered(log_weights)
+        return torch.lerp(tempered, torch.full_like(tempered, 1 / len(tempered)), _ELBO_SHARE)
 
-        loss = 1 - 1 / (count * shares.square().sum().item())
+    def score_shares(self, log_weights: Tensor) -> Tensor:
+        """The c for which Σ cᵢ ∇ log q(zᵢ), at fixed draws, estimates the same gradient: (share - 1 / draws) / α.
+
+        It is noisier than the path gradient, but needs no gradient of p, so it alone sees an edge where p drops to 0.
+        """
+        power = self.power
+        tempered = self._tempered(log_weights, among=int((log_weights > -math.inf).sum()))
+        return (tempered - 1 / len(tempered)) / power
+
+    def _tempered(self, log_weights: Tensor, among: int | None = None) -> Tensor:
+        """(p / q)^α, normalised. α then adapts to the share of ``among`` draws, by default all, that are effective."""
+        shares = (self.power * log_weights.detach()).softmax(0)
+        loss = 1 - 1 / ((among or len(shares)) * shares.square().sum().item())
         if self.power and math.isfinite(loss):
             power = self.power * math.exp(_ADAPTATION_RATE * (_MAX_LOSS * self.power - loss))
             self.power = min(1.0, max(_LEAST_POWER, power))
-        return torch.lerp(shares, torch.full_like(shares, 1 / count), _ELBO_SHARE)
+        return shares

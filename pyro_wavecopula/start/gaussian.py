@@ -10,7 +10,7 @@ needs no mode.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -34,6 +34,8 @@ _SHRINKAGE = 10
 _MAX_SHRINKS = 12
 #: The line search gives up at about float32's precision.
 _MAX_HALVINGS = 24
+#: A dense fit settles in some ten rounds, or in dozens from a start that is many orders of magnitude out.
+_DENSE_ROUNDS = 100
 #: Pairs of points beyond the dimension, which keep the regression of a dense round well conditioned.
 _SPARE_PAIRS = 16
 #: A round widens a direction at most tenfold; or about threefold in a diagonal fit, whose curvature is noisy.
@@ -91,6 +93,9 @@ class _Scored(NamedTuple):
 
 #: From a fraction of a natural-gradient step to the Gaussian there.
 _Step = Callable[[float], Gaussian]
+#: A fit in progress. It yields the points that it needs, and is sent their evaluation, so that several fits can share
+#: each call of the density.
+Ascent = Generator[Tensor, Evaluation, Gaussian]
 
 
 def narrowed(log_density: LogDensity, start: Gaussian) -> Gaussian:
@@ -113,14 +118,24 @@ def narrowed(log_density: LogDensity, start: Gaussian) -> Gaussian:
     return start
 
 
-def dense_start(
-    log_density: LogDensity, start: Gaussian, rounds: int = 100, leave: Callable[[Gaussian], bool] | None = None
-) -> Gaussian:
-    """A full-covariance fit. A round takes O(dim) gradients and O(dim³) arithmetic.
+def dense_points(dim: int) -> int:
+    """How many points one call of the density takes in a dense fit."""
+    return 2 * (dim + _SPARE_PAIRS)
+
+
+def dense_start(log_density: LogDensity, start: Gaussian, rounds: int = _DENSE_ROUNDS) -> Gaussian:
+    """A full-covariance fit. A round takes O(dim) gradients and O(dim³) arithmetic."""
+    return run_together(log_density, [dense_ascent(start, rounds)])[0]
+
+
+def dense_ascent(
+    start: Gaussian, rounds: int = _DENSE_ROUNDS, leave: Callable[[Gaussian], bool] | None = None
+) -> Ascent:
+    """The steps of :func:`dense_start`.
 
     :param leave: Ends the fit, unsettled, once it is true of it.
     """
-    noise = _normal_like(start.loc, len(start.loc) + _SPARE_PAIRS)
+    noise = _normal_like(start.loc, dense_points(len(start.loc)) // 2)
     # With exactly unit covariance, one round fits a Gaussian density exactly.
     noise = Triangular(torch.linalg.cholesky(noise.T @ noise / len(noise))).solve(noise)
     noise = _antithetic(noise)
@@ -139,7 +154,7 @@ def dense_start(
         return at
 
     start = start._replace(factor=Triangular(as_triangle(start.factor)))
-    return _ascend(log_density, start, noise, natural_step, rounds, _TOLERANCE, leave)
+    return (yield from _ascent(start, noise, natural_step, rounds, _TOLERANCE, leave))
 
 
 def diagonal_start(log_density: LogDensity, start: Gaussian, rounds: int = 40, pairs: int = 4) -> Gaussian:
@@ -164,7 +179,7 @@ def diagonal_start(log_density: LogDensity, start: Gaussian, rounds: int = 40, p
 
     start = start._replace(factor=Diagonal(start.factor.marginal_sd()))
     tolerance = _TOLERANCE * max(1, dim / _COORDINATES_PER_TOLERANCE)
-    return _ascend(log_density, start, noise, natural_step, rounds, tolerance)
+    return run_together(log_density, [_ascent(start, noise, natural_step, rounds, tolerance)])[0]
 
 
 def low_rank_start(log_density: LogDensity, start: Gaussian, rank: int) -> Gaussian:
@@ -185,6 +200,27 @@ def low_rank_start(log_density: LogDensity, start: Gaussian, rank: int) -> Gauss
         log_densities = log_density(fit.loc + factor.apply(noise)).detach()
         candidates.append(fit._replace(factor=factor, elbo=_elbo(log_densities, factor)))
     return max(candidates, key=lambda candidate: candidate.elbo)
+
+
+def run_together(log_density: LogDensity, ascents: Sequence[Ascent]) -> list[Gaussian]:
+    """Run fits in lockstep, with one call of the density for all of them.
+
+    A fit that has ended keeps its place in the batch, since each new size of batch would be recorded afresh.
+    """
+    points = [next(ascent) for ascent in ascents]
+    sizes = [len(rows) for rows in points]
+    ended: dict[int, Gaussian] = {}
+    while len(ended) < len(ascents):
+        found = evaluate(log_density, torch.cat(points))
+        evaluations = map(Evaluation, found.log_density.split(sizes), found.gradient.split(sizes))
+        for index, evaluation in enumerate(evaluations):
+            if index in ended:
+                continue
+            try:
+                points[index] = ascents[index].send(evaluation)
+            except StopIteration as end:
+                ended[index] = end.value
+    return [ended[index] for index in range(len(ascents))]
 
 
 def as_triangle(factor: Simple) -> Tensor:
@@ -237,28 +273,27 @@ def maximise(objective: Callable[[], Tensor], leaves: list[Tensor], iterations: 
     return max(seen) - seen[0] if seen else 0.0
 
 
-def _ascend(
-    log_density: LogDensity,
+def _ascent(
     start: Gaussian,
     noise: Tensor,
     natural_step: Callable[[Gaussian, Tensor], _Step],
     rounds: int,
     tolerance: float,
     leave: Callable[[Gaussian], bool] | None = None,
-) -> Gaussian:
+) -> Ascent:
     """Take natural-gradient steps until one gains under ``tolerance``. The ELBO is -inf if no start is finite."""
 
-    def score(fit: Gaussian) -> _Scored:
-        found = evaluate(log_density, fit.loc + fit.factor.apply(noise))
+    def score(fit: Gaussian) -> Generator[Tensor, Evaluation, _Scored]:
+        found = yield fit.loc + fit.factor.apply(noise)
         usable = found.gradient.square().sum().isfinite()
         elbo = _elbo(found.log_density, fit.factor) if usable else -math.inf
         return _Scored(fit._replace(elbo=elbo), found.gradient)
 
-    current = score(start)
+    current = yield from score(start)
     for _ in range(_MAX_SHRINKS):
         if current.elbo > -math.inf:
             break
-        current = score(_shrunk(current.fit))
+        current = yield from score(_shrunk(current.fit))
     if current.elbo == -math.inf:
         return current.fit
 
@@ -268,32 +303,17 @@ def _ascend(
 
         step = natural_step(current.fit, current.gradient)
         for halvings in range(_MAX_HALVINGS):
-            trial = score(step(0.5**halvings))
+            trial = yield from score(step(0.5**halvings))
             if trial.elbo > current.elbo - tolerance:
                 break
         gain = trial.elbo - current.elbo
         if gain <= 0:
             return current.fit._replace(settled=gain > -tolerance)
 
-        if gain > _FAR_BETTER * len(start.loc):
-            trial = _extended(score, current.fit, trial)
         current = trial
         if gain < tolerance:
             return current.fit._replace(settled=True)
     return current.fit
-
-
-def _extended(score: Callable[[Gaussian], _Scored], origin: Gaussian, trial: _Scored) -> _Scored:
-    """Double the move from ``origin`` for as long as that gains.
-
-    Newton's steps crawl down an exponential wall, such as a scale that starts far too small.
-    """
-    while True:
-        moved = _moved(origin, 2 * (trial.fit.loc - origin.loc))
-        further = score(moved._replace(factor=trial.fit.factor))
-        if further.elbo <= trial.elbo:
-            return trial
-        trial = further
 
 
 def _relocate(log_density: LogDensity, fit: Gaussian) -> tuple[Gaussian, float]:

@@ -1,4 +1,4 @@
-"""Repeats a warm start from other points, in case the first found a lesser mode."""
+"""Runs a dense warm start from several points at once, in case the first would find a lesser mode."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..family.factors import Diagonal
-from .gaussian import Gaussian, LogDensity, dense_start
+from ..model.density import Cost
+from .gaussian import Ascent, Gaussian, LogDensity, dense_ascent, dense_points, run_together
 
 #: From rows of flat vectors to each site's values.
 Values = Callable[[Tensor], dict[str, Tensor]]
@@ -16,8 +17,12 @@ _RESTART_PAIRS = 2
 #: They begin within this distance of the origin, as Stan's and Pyro's chains do, and with Pyro's default SD.
 _RADIUS = 2.0
 _INITIAL_SD = 0.1
-#: A restart that has not settled in this many rounds is on a plateau.
-_ROUNDS = 25
+#: Restarts share the first fit's calls of the density. They may go on to this many, and are then on a plateau.
+_CALLS = 40
+#: The nominal seconds that they may add to a call. The call's own overhead is paid once, so a slow loop is no obstacle.
+_AFFORDABLE_SECONDS = 0.03
+#: Above this many coordinates, the restarts' own factorisations would cost as much again.
+_MAX_DIM = 200
 #: A restart is abandoned once it is within this many SDs of the first fit.
 _MERGED = 1.0
 #: Two fits are of different modes when each one's mean is this many of the other's SDs away.
@@ -31,25 +36,50 @@ _DRAWS = 64
 _SITE_GAP = 2.0
 
 
-def search(log_density: LogDensity, first: Gaussian, origin: Tensor, values: Values) -> tuple[Gaussian, str | None]:
-    """The best of several fits, and a site in which another mode of like mass differs from it, if one was found."""
+def is_affordable(cost: Cost, dim: int) -> bool:
+    """Whether :func:`search` is worth its price, on a density of that cost."""
+    return dim <= _MAX_DIM and 2 * _RESTART_PAIRS * dense_points(dim) * cost.point <= _AFFORDABLE_SECONDS
 
-    def merged(fit: Gaussian) -> bool:
-        return _distance(fit, first) <= _MERGED
 
-    restarts = []
-    factor = Diagonal(torch.full_like(origin, _INITIAL_SD))
-    for _ in range(_RESTART_PAIRS):
-        offset = 2 * _RADIUS * torch.rand_like(origin) - _RADIUS
-        for loc in (origin + offset, origin - offset):
-            restarts.append(dense_start(log_density, Gaussian(loc, factor, stride=first.stride), _ROUNDS, merged))
+def search(log_density: LogDensity, start: Gaussian, origin: Tensor, values: Values) -> tuple[Gaussian, str | None]:
+    """The best of the dense fits from ``start`` and from points around ``origin``.
 
+    Also gives a site in which another mode of like mass differs from it, if one was found.
+    """
+    first, *restarts = _fits(log_density, start, origin)
     winners = [fit for fit in restarts if fit.settled and fit.elbo > first.elbo + _MARGIN]
     best = max(winners, key=lambda fit: fit.elbo, default=first)
     for fit in [first, *restarts]:
         if _is_rival(fit, best) and (site := _differing_site(best, fit, values)):
             return best, site
     return best, None
+
+
+def _fits(log_density: LogDensity, start: Gaussian, origin: Tensor) -> list[Gaussian]:
+    """The fit from ``start``, and then the restarts'."""
+    first: Gaussian | None = None
+    calls = 0
+
+    def counted(points: Tensor) -> Tensor:
+        nonlocal calls
+        calls += 1
+        return log_density(points)
+
+    def first_ascent() -> Ascent:
+        nonlocal first
+        first = yield from dense_ascent(start)
+        return first
+
+    def is_spent(restart: Gaussian) -> bool:
+        return first is not None and (calls >= _CALLS or _distance(restart, first) <= _MERGED)
+
+    ascents = [first_ascent()]
+    factor = Diagonal(torch.full_like(origin, _INITIAL_SD))
+    for _ in range(_RESTART_PAIRS):
+        offset = _RADIUS * (2 * torch.rand_like(origin) - 1)
+        for loc in (origin + offset, origin - offset):
+            ascents.append(dense_ascent(Gaussian(loc, factor, stride=start.stride), leave=is_spent))
+    return run_together(counted, ascents)
 
 
 def _is_rival(fit: Gaussian, best: Gaussian) -> bool:

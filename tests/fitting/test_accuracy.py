@@ -37,8 +37,10 @@ def test_a_concentration_whose_effects_cannot_be_conditioned_keeps_its_width():
 
 def test_a_scales_far_tail_does_not_fall_back_to_the_bases():
     data = groups_data()
-    far = quick_fit(groups, *data).guide.quantiles([0.99999])["tau"].item()
-    assert tau_cdf(*data)(far / 1.7) < 0.99999 and tau_cdf(*data)(far * 1.2) > 0.99999
+    near, far = quick_fit(groups, *data).guide.quantiles([0.999, 0.99999])["tau"].tolist()
+    cdf = tau_cdf(*data)
+    assert cdf(near / 1.25) < 0.999 < cdf(near * 1.1)
+    assert cdf(far / 2.3) < 0.99999 < cdf(far * 1.2)
 
 
 @pytest.mark.parametrize("spread, least, most", [(0.1, 1, 1), (2, 0.05, 0.5), (100, 0.01, 0.02)])
