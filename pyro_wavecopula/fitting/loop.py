@@ -17,7 +17,7 @@ from ..options import Options
 from .model_params import ModelParams
 from .optimiser import Optimiser
 from .stock import Stock, steps_per_call
-from .stopping import Windows, allowed_rise, movement, rise, tolerance
+from .stopping import Windows, has_levelled, movement, tolerance
 from .tempering import Tempering
 
 #: A step is skipped if it is not finite. So many in a row are hopeless, and a larger share than this biases the fit.
@@ -25,8 +25,6 @@ _MAX_SKIPS_IN_A_ROW = 50
 _MAX_SKIPPED_SHARE = 0.1
 #: This many show that the share is no accident.
 _EDGE_SKIPS = 5
-#: The ELBO is still climbing if it has risen by this many standard errors more than is allowed.
-_RISE_ERRORS = 2
 #: The draws at which the curvature in the model's own parameters is measured.
 _CURVATURE_DRAWS = 8
 
@@ -203,8 +201,7 @@ class Trainer:
         elbo = self.history.elbo
         return (
             movement(family, before[: self.size], after[: self.size]) < tolerance(len(elbo), self.step_cost)
-            # A fit that is far from the posterior can creep along too slowly for its marginals to show it.
-            and rise(elbo, _RISE_ERRORS) < allowed_rise(family)
+            and has_levelled(family, elbo)
             and self.params.is_stable((after - before)[self.size :], elbo)
         )
 

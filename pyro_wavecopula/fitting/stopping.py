@@ -26,6 +26,9 @@ _MAX_ALLOWANCE_OF_SCALES = 1.8
 _FIRST_WINDOW = 25
 _WINDOWS_IN_A_RUN = 4
 
+#: The ELBO's rise gets the benefit of this many standard errors. In a run too short to tell, they count against it.
+_RISE_ERRORS = 2
+_SHORT_RUN = 100
 #: The ELBO also gains as the weights' jitter dies down: about a nat for so many coordinates, or dense weights.
 _COORDINATES_PER_NAT = 1000
 _DENSE_WEIGHTS_PER_NAT = 40_000
@@ -80,15 +83,19 @@ def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
     return (distance / allowance).max().item()
 
 
-def allowed_rise(family: Whitened) -> float:
-    """The :func:`rise`, in nats, that a fit may show and yet have arrived."""
+def has_levelled(family: Whitened, elbo: Sequence[float]) -> bool:
+    """Whether the ELBO has stopped climbing. A fit can creep along too slowly for its marginals to show it."""
     dense_weights = family.sizes.copula if family.copula == "gaussian" else 0
-    return 1 + len(family.loc) / _COORDINATES_PER_NAT + dense_weights / _DENSE_WEIGHTS_PER_NAT
+    allowed = 1 + len(family.loc) / _COORDINATES_PER_NAT + dense_weights / _DENSE_WEIGHTS_PER_NAT
+    errors = _RISE_ERRORS if len(elbo) >= _SHORT_RUN else -_RISE_ERRORS
+    return rise(elbo, errors) < allowed
 
 
 def rise(elbo: Sequence[float], errors: float) -> float:
     """The ELBO's gain from the third quarter of a run to the fourth, less so many standard errors."""
     quarter = len(elbo) // 4
-    before, after = torch.tensor(elbo[-2 * quarter :], dtype=torch.float64).chunk(2)
-    standard_error = ((before.var() + after.var()) / len(after)).sqrt()
+    half = torch.tensor(elbo[-2 * quarter :], dtype=torch.float64)
+    before, after = half.chunk(2)
+    # Successive differences have twice the noise's variance, and leave out the climb, which would pass for noise.
+    standard_error = (half.diff().var() / quarter).sqrt()
     return (after.mean() - before.mean() - errors * standard_error).item()

@@ -150,7 +150,7 @@ def test_an_improper_posterior_is_never_called_converged():
         assert "loose" in str(error)
 
 
-@pytest.mark.parametrize(("where", "steps"), [("_gradient", 30), ("__init__", 0)])
+@pytest.mark.parametrize(("where", "steps"), [("_estimate", 30), ("__init__", 0)])
 def test_ctrl_c_returns_the_fit_so_far(monkeypatch, where, steps):
     original, calls = getattr(loop.Trainer, where), []
 
