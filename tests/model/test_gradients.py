@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_wavecopula.model import gradients
 from pyro_wavecopula.model.gradients import Gradients
+from pyro_wavecopula.tapes import routes
 from pyro_wavecopula.tapes.native import formulas
 from pyro_wavecopula.tapes.native.library import COMPILER_VARIABLE, interpreter
 
@@ -14,7 +14,7 @@ from pyro_wavecopula.tapes.native.library import COMPILER_VARIABLE, interpreter
 def early_kernels(monkeypatch, float64):
     if interpreter().result() is None:
         pytest.skip("There is no C compiler.")
-    monkeypatch.setattr(gradients, "_KERNEL_PRICE", 0.0)
+    monkeypatch.setattr(routes, "KERNEL_PRICE", 0.0)
 
 
 def quartic(points):
@@ -53,25 +53,25 @@ def test_one_kernel_serves_every_batch_size_without_calling_the_function(dtype):
 def test_a_function_that_one_row_does_not_describe_gets_no_kernel(fn):
     route = Gradients(fn)
     assert_right(route, fn, [1, 1, 1, 5, 5, 5, 5, 5, 1, 5])
-    assert route.native[True].kernel is None
+    assert route.routes[True].by_kernel.kernel is None
 
 
 def test_a_wrong_formula_is_caught(monkeypatch):
     monkeypatch.setitem(formulas.FORMULAS, "neg", lambda x: x * -1.000001)
     route = Gradients(quartic)
     assert_right(route, quartic)
-    assert route.native[True].declined and route.tapes
+    assert route.routes[True].by_kernel.declined and route.routes[True].by_tape.tapes
 
 
 def test_rows_that_fail_are_no_evidence_and_keep_their_kind_of_failure():
     route = Gradients(lambda points: points.log().sum(1))
     for _ in range(4):
         route(-torch.ones(3, 2))
-    assert not route.native[True].serves(1)
+    assert not route.routes[True].by_kernel.serves(1)
     for _ in range(2):
         values = route(torch.tensor([[1.0, 1.0], [0.0, 1.0], [-1.0, 1.0], [1.0, math.e]]))[0]
         torch.testing.assert_close(values, torch.tensor([0, -math.inf, math.nan, 1]), equal_nan=True)
-    assert route.native[True].serves(4)
+    assert route.routes[True].by_kernel.serves(4)
 
 
 @pytest.mark.parametrize("noise", [lambda: torch.randn(()), lambda: np.random.randn()])
@@ -99,7 +99,7 @@ def test_one_may_be_called_within_another(inner_calls, outer_extras):
         inner(torch.randn(4, 3))
     outer = Gradients(lambda points, *_: Attached.apply(points.sin(), inner) + points[:, 0])
     assert_right(lambda points, **options: outer(points, outer_extras, **options), lambda x: quartic(x.sin()) + x[:, 0])
-    assert outer.tapes if outer_extras else outer.native[True].serves(2)
+    assert outer.routes[True].by_tape.tapes if outer_extras else outer.routes[True].by_kernel.serves(2)
 
 
 def test_a_missing_compiler_leaves_tapes_and_a_working_one_leaves_no_files(tmp_path, monkeypatch):
@@ -116,4 +116,4 @@ def test_a_missing_compiler_leaves_tapes_and_a_working_one_leaves_no_files(tmp_p
     monkeypatch.setattr("pyro_wavecopula.tapes.native.kernel.interpreter", lambda: missing)
     route = Gradients(quartic)
     assert_right(route, quartic)
-    assert route.native[True].declined and route.tapes
+    assert route.routes[True].by_kernel.declined and route.routes[True].by_tape.tapes

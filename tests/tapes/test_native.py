@@ -84,6 +84,17 @@ def test_a_function_of_one_number_equals_torchs(fn):
     compare(fn, torch.rand(3), 3 * torch.randn(11, 3))
 
 
+@pytest.mark.parametrize("fn", [torch.exp, torch.log, torch.log1p, torch.lgamma, torch.digamma, special.log_ndtr])
+def test_the_machines_own_functions_are_exact_to_rounding(fn):
+    sizes = torch.cat([torch.logspace(-307, 307, 3001), torch.linspace(0, 760, 3001), torch.linspace(0, 13, 3001)])
+    rows = torch.cat([sizes, -sizes[3001:], -sizes[:1500]] if fn is not torch.digamma else [sizes])[:, None]
+    (found,) = Kernel(record(lambda row: [fn(row)], rows[:1]).tape, rows[:1])(rows)
+    rtol, atol = {torch.lgamma: (1e-14, 2e-14), torch.digamma: (1e-14, 2e-15), special.log_ndtr: (1e-12, 1e-300)}.get(
+        fn, (1e-15, 1e-320)
+    )
+    torch.testing.assert_close(found, fn(rows), rtol=rtol, atol=atol, equal_nan=True)
+
+
 @pytest.mark.parametrize("fn", BINARY)
 def test_a_function_of_two_numbers_equals_torchs(fn):
     compare(lambda x: fn(*x), torch.rand(2), torch.cartesian_prod(EDGES[:11], EDGES[:11]), gradient=False)
@@ -115,6 +126,7 @@ INDEX = torch.arange(200) ** 2 % 13
     [
         written_in_place,
         lambda x: MATRIX @ x,
+        lambda x: x[:0].view(3, 0) @ x[:0].view(0, 2).exp() + x[:0].sum() + x[:2],
         lambda x: x.view(2, 30) @ MATRIX[:30, :41],
         lambda x: MATRIX[INDEX] @ x[INDEX[:60]],
         lambda x: torch.addmm(x[:6], x.view(6, 10), x.view(10, 6), beta=2, alpha=3),

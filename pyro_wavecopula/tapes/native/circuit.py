@@ -104,7 +104,7 @@ class Circuit:
         """The sums of products along the last dimension, with broadcasting."""
         table = np.stack(np.broadcast_arrays(left.codes, right.codes))
         shape, width = table.shape[1:-1], table.shape[-1]
-        size = table[0].size // width
+        size = int(np.prod(shape))
         if width > 2 and is_cell(table).mean() > _WORTH_SHORTENING:
             return Array(self, self._write("dot", table.reshape(2, -1), size).reshape(shape))
         # Term by term, so that constants fold and repeats are shared.

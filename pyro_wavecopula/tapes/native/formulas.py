@@ -180,7 +180,7 @@ def _product(left: Array, right: Array) -> Array | None:
 
 def _suits_linear(matrix: Array, columns: Array) -> bool:
     large = matrix.codes.size >= _SMALL_MATRIX
-    return large and columns.shape[1] <= _MAX_INSTRUCTIONS and matrix.numbers() is not None
+    return large and 0 < columns.shape[1] <= _MAX_INSTRUCTIONS and matrix.numbers() is not None
 
 
 def _add_product(start: Array, left: Array, right: Array, beta: float = 1, alpha: float = 1) -> Array | None:

@@ -27,6 +27,8 @@ _MOVES = {
 }
 _INDEX_ARGUMENTS = {"index", "indices"}
 _INDEX_PUTS = {"index_put", "_index_put_impl", "_unsafe_index_put"}
+#: What the machine saves on each step, and on each number computed, pays for handing this many numbers to torch.
+_TRAFFIC_PER_STEP, _TRAFFIC_PER_ELEMENT = 100, 0.2
 
 
 class Unsupported(Exception):
@@ -55,6 +57,8 @@ def lower(tape: Tape, example: Tensor) -> tuple[Circuit, list[Segment]]:
     lowering.load(tape.inputs)
     for step in tape.steps:
         lowering.add(step)
+        if lowering.traffic > _TRAFFIC_PER_STEP * len(tape.steps) + _TRAFFIC_PER_ELEMENT * tape.elements:
+            raise Unsupported("most of its work is torch's, and the machine would only add copying")
     lowering.store(tape.outputs, None)
     return lowering.circuit, lowering.segments
 
@@ -65,7 +69,8 @@ class _Lowering:
         self.segments: list[Segment] = []
         self.examples = dict(constants)
         self.codes = _Codes(self.examples)
-        self.inputs = 0
+        self.inputs = 0  # Of the present segment.
+        self.traffic = 0  # How many numbers have gone to torch or come back.
 
     def add(self, step: Step) -> None:
         op = resolve(step.op)
@@ -108,7 +113,8 @@ class _Lowering:
         self.codes[step.results[0]] = codes.copy_(self.codes[step.results[0]])
 
     def _compute(self, step: Step) -> None:
-        arrays = self._translate(step) if step.op.startswith("aten.") and step.results else None
+        ordinary = step.op.startswith("aten.") and step.results and min(step.results) >= 0
+        arrays = self._translate(step) if ordinary else None
         if arrays is not None:
             for slot, array in zip(step.results, _tensors(arrays), strict=True):
                 self._assign(slot, array)
@@ -123,10 +129,13 @@ class _Lowering:
         constants = {slot: self._constant(slot) for slot in step.reads() if slot not in varying}
         self.store(varying, Tape(varying, constants, [step], results))
         self.load(results)
+        self.traffic += sum(self.examples[slot].numel() for slot in varying + results)
 
     def _translate(self, step: Step) -> Any:
         """The step's results as arrays, or ``None`` to leave it to torch."""
         name, dtype = step.name, self.examples[step.results[0]].dtype
+        if not any(self.examples[slot].numel() for slot in step.results):
+            return [self.circuit.array(np.empty(0)) for _ in step.results]
         if name in ("_to_copy", "copy"):
             source = step.args[name == "copy"].index
             array = self._array(source).moved(np.broadcast_to, self.examples[step.results[0]].shape)
@@ -137,7 +146,7 @@ class _Lowering:
         if dtype == torch.bool and name in ("add", "sum"):
             return None  # Truth values add as "or".
         formula = FORMULAS.get(LOGICAL.get(name, name) if dtype == torch.bool else name)
-        if formula is None or any(not self._is_plain(slot) for slot in step.reads()):
+        if formula is None or any(self.examples[slot].layout != torch.strided for slot in step.reads()):
             return None
         if "dtype" in step.kwargs and not dtype.is_floating_point:
             return None
@@ -188,10 +197,6 @@ class _Lowering:
         codes = torch.empty_strided(example.shape, example.stride(), dtype=torch.float64)
         codes.numpy().view(np.int64)[...] = array.codes.reshape(example.shape)
         self.codes[slot] = codes
-
-    def _is_plain(self, slot: int) -> bool:
-        example = self.examples[slot]
-        return example.layout == torch.strided and example.numel() > 0
 
     def _varies(self, slot: int) -> bool:
         return slot in self.codes and bool(is_cell(self._array(slot).codes).any())

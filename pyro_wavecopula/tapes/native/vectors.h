@@ -5,6 +5,7 @@
 #define WIDTH 4
 typedef double Vector __attribute__((vector_size(8 * WIDTH)));
 typedef int64_t Mask __attribute__((vector_size(8 * WIDTH)));
+typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH)));
 
 #define ALL(number) ((Vector){number, number, number, number})
 #define CHOOSE(mask, yes, no) ((Vector)(((Mask)(mask) & (Mask)(yes)) | (~(Mask)(mask) & (Mask)(no))))
@@ -21,6 +22,7 @@ static __attribute__((noinline)) Vector each(double (*function)(double), Vector 
 #define FUNCTION(name) Vector vector_##name(Vector) __asm__("_ZGVdN4v_" #name);
 Vector vector_pow(Vector, Vector) __asm__("_ZGVdN4vv_pow");
 #define vector_sqrt __builtin_ia32_sqrtpd256
+#define EVERY(mask) (__builtin_ia32_movmskpd256((Vector)(mask)) == 15)
 #else
 #define FUNCTION(name) static Vector vector_##name(Vector x) { return each(name, x); }
 static Vector vector_pow(Vector x, Vector y) {
@@ -28,21 +30,60 @@ static Vector vector_pow(Vector x, Vector y) {
     return x;
 }
 FUNCTION(sqrt)
+#define EVERY(mask) ((mask)[0] && (mask)[1] && (mask)[2] && (mask)[3])
 #endif
-FUNCTION(exp) FUNCTION(expm1) FUNCTION(log) FUNCTION(log1p) FUNCTION(erf) FUNCTION(erfc)
-FUNCTION(tanh) FUNCTION(sin) FUNCTION(cos) FUNCTION(atan)
+FUNCTION(expm1) FUNCTION(erf) FUNCTION(erfc) FUNCTION(tanh) FUNCTION(sin) FUNCTION(cos) FUNCTION(atan)
+
+/* exp and log are most of a likelihood's work. These use no tables, and so are faster than glibc's on any processor
+ * that gathers slowly; and exp stays fast where it underflows. */
+
+/* log 2 in two parts. The first has few enough digits that its product with an exponent is exact. */
+#define LOG2_HIGH 0x1.62e42feep-1
+#define LOG2_LOW 0x1.a39ef35793c76p-33
+/* Adding this to a number rounds it to an integer, which is then in the sum's last bits. */
+#define ROUNDER 0x1.8p52
+#define MANTISSA_BITS 52
+
+/* eˣ = 2ⁿ eʳ, with |r| ≤ log 2 / 2 and eʳ by its Taylor series. */
+static Vector vector_exp(Vector x) {
+    Vector rounded = x * M_LOG2E + ROUNDER, n = rounded - ROUNDER;
+    Vector r = x - n * LOG2_HIGH - n * LOG2_LOW, r2 = r * r, r4 = r2 * r2;
+    Vector low = 1. / 2 + r * (1. / 6) + r2 * (1. / 24 + r * (1. / 120));
+    Vector middle = 1. / 720 + r * (1. / 5040) + r2 * (1. / 40320 + r * (1. / 362880));
+    Vector high = 1. / 3628800 + r * (1. / 39916800) + r2 * (1. / 479001600 + r * (1. / 6227020800));
+    Vector series = 1 + (r + r2 * (low + r4 * (middle + r4 * high)));
+
+    Mask vanishes = x < -746, normal = MAGNITUDE(x) < 708;
+    if (!EVERY(normal | vanishes)) return each(exp, x);
+    return (Vector)(((Mask)series + ((Mask)rounded << MANTISSA_BITS)) & normal);
+}
+
+/* log x = n log 2 + 2 atanh(s), where x = 2ⁿ m, √½ ≤ m < √2 and s = (m - 1) / (m + 1). */
+static Vector vector_log(Vector x) {
+    if (!EVERY((x > 1e-300) & (x < 1e300))) return each(log, x);
+    Mask biased = (Mask)((Bits)((Mask)x - (Mask)ALL(M_SQRT1_2) + (Mask)ALL(1.0)) >> MANTISSA_BITS);
+    Vector n = (Vector)(biased + (Mask)ALL(ROUNDER)) - (ROUNDER + 1023);
+    Vector m = (Vector)((Mask)x - (biased << MANTISSA_BITS) + (Mask)ALL(1.0));
+
+    Vector s = (m - 1) / (m + 1), t = s * s, t2 = t * t, t4 = t2 * t2;
+    Vector low = 2. / 3 + t * (2. / 5) + t2 * (2. / 7 + t * (2. / 9));
+    Vector high = 2. / 11 + t * (2. / 13) + t2 * (2. / 15 + t * (2. / 17)) + t4 * (2. / 19);
+    return n * LOG2_HIGH + (2 * s + (s * t * (low + t4 * high) + n * LOG2_LOW));
+}
+
+/* The logarithm of u = 1 + x, corrected for the rounding of u. */
+static Vector vector_log1p(Vector x) {
+    Vector u = 1 + x;
+    if (!EVERY((u > 0) & (u < 1e300))) return each(log1p, x);
+    return vector_log(u) + (x - (u - 1)) / u;
+}
 
 /* From here up, the asymptotic series of log Γ and ψ below are exact to rounding. Smaller arguments are moved up. */
 #define SERIES_START 12
 
-static int all_positive(Vector x) {
-    Mask fits = (Mask)(x > 0) & (Mask)(x < 1e300);
-    return fits[0] & fits[1] & fits[2] & fits[3];
-}
-
 /* Stirling's series, and Γ(x + 1) = x Γ(x). */
 static Vector vector_lgamma(Vector x) {
-    if (!all_positive(x)) return each(lgamma, x);
+    if (!EVERY((x > 0) & (x < 1e300))) return each(lgamma, x);
     Vector product = x;
     for (int k = 1; k < SERIES_START; k++) product *= x + (double)k;
     product = CHOOSE(x < SERIES_START, product, ALL(1.0));
@@ -62,7 +103,7 @@ static double reflection(double x) {
 /* The derivative of the same series, and ψ(x + 1) = ψ(x) + 1 / x. */
 static Vector vector_digamma(Vector x) {
     Vector offset = ALL(0.0);
-    if (!all_positive(x)) {
+    if (!EVERY((x > 0) & (x < 1e300))) {
         offset = CHOOSE(x <= 0, each(reflection, x), offset);
         x = CHOOSE(x <= 0, 1 - x, x);
     }

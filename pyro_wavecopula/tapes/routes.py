@@ -1,0 +1,186 @@
+"""Faster routes to a function's results. Each is taken only after it agreed with the function on fresh input.
+
+Which route a call takes depends on counts and never on a clock, so a seed repeats it. Routes differ in rounding.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .native.kernel import Kernel, is_recording
+from .native.library import interpreter
+from .native.lower import Unsupported
+from .record import Recording, record
+from .tape import Tape
+
+#: A kernel is made once plain calls have cost this many counted seconds, which is about what making one costs.
+KERNEL_PRICE = 0.1
+#: Counted seconds of a plain call: for each operation, and for each number that it writes.
+_PLAIN_STEP, _PLAIN_ELEMENT = 3e-5, 2e-9
+#: A row is moved by about this share of its size before it is recorded, so that no later input equals it.
+_NUDGE = 0.01
+#: The function may fail at some points, so a recording is tried at this many.
+_RECORDING_ATTEMPTS = 3
+
+Function = Callable[..., Sequence[Tensor]]
+
+
+class Fastest:
+    """Calls ``fn(rows, *shared)`` by a kernel if it can, else by a tape, else as it is. It is not differentiable.
+
+    Each row of each result should depend on that row of ``rows`` alone. Only a call with nothing shared gets a kernel.
+    Whatever else ``fn`` reads must stay as it is.
+    """
+
+    def __init__(self, fn: Function) -> None:
+        self.by_kernel, self.by_tape = KernelRoute(fn), TapeRoute(fn)
+
+    def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
+        if shared or self.by_kernel.declined or not len(rows):
+            return self.by_tape(rows.detach().contiguous(), *shared)
+        return self.by_kernel(rows.detach())
+
+
+class TapeRoute:
+    """The second call with given shapes is recorded, and the third checks the tape from the same random state."""
+
+    def __init__(self, fn: Function) -> None:
+        self.fn, self.declined = fn, False
+        self.tapes: dict[tuple, Tape] = {}
+        self._unchecked: dict[tuple, Tape] = {}
+        self._calls: Counter = Counter()
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        key = tuple(tensor.shape for tensor in inputs)
+        if key in self.tapes:
+            with torch.no_grad():
+                return self.tapes[key](*inputs)
+        if self.declined or is_recording():
+            return self.fn(*inputs)
+
+        self._calls[key] += 1
+        if self._calls[key] == 1:
+            return self.fn(*inputs)
+        if key not in self._unchecked:
+            recording = record(self.fn, *inputs)
+            self._unchecked[key] = recording.tape
+            if recording.fault:
+                self._decline()
+            return recording.results
+
+        with torch.random.fork_rng(devices=[]), torch.no_grad():
+            replayed = self._unchecked[key](*inputs)
+        results = self.fn(*inputs)
+        if all(agree(a, b, 100 * torch.finfo(b.dtype).eps) for a, b in zip(replayed, results)):
+            self.tapes[key] = self._unchecked.pop(key)
+        else:
+            self._decline()
+        return results
+
+    def _decline(self) -> None:
+        self.declined, self.tapes, self._unchecked = True, {}, {}
+
+
+class KernelRoute:
+    """Calls the function until a kernel would repay its making, then makes one, checks it and uses it."""
+
+    def __init__(self, fn: Function) -> None:
+        self.fn, self.calls, self.spent, self.declined = fn, 0, 0.0, False
+        self.kernel: Kernel | None = None
+        self._recording: Recording | None = None
+        self._example = torch.empty(0)
+        self._checked_rows = 0  # The most rows on which the kernel has agreed.
+
+    def serves(self, rows: int) -> bool:
+        """Whether a call would go to the kernel. One row cannot show that rows are independent."""
+        return self._checked_rows >= min(rows, 2) > 0
+
+    def __call__(self, rows: Tensor) -> Sequence[Tensor]:
+        if self.kernel is not None and self.serves(len(rows)):
+            return self.kernel(rows)
+        if self.declined or is_recording():
+            return self.fn(rows.contiguous())
+
+        interpreter()  # The compiler works meanwhile.
+        self.calls += 1
+        if self._recording is None and self.calls > 1:
+            self._record(rows[:1])
+        if self._recording is not None and self.kernel is None and not self.declined:
+            tape = self._recording.tape
+            self.spent += _PLAIN_STEP * len(tape.steps) + _PLAIN_ELEMENT * tape.elements * len(rows)
+            if self.spent >= KERNEL_PRICE:
+                self._make_kernel(tape)
+        results = self.fn(rows.detach().contiguous())
+        if self.kernel is not None:
+            self._check(self.kernel, rows, results)
+        return results
+
+    def _record(self, row: Tensor) -> None:
+        self._example = row + _NUDGE * (1 + row.abs()) * torch.arange(1, 1 + row.numel()).to(row).sin().view_as(row)
+        try:
+            with torch.random.fork_rng(devices=[]):
+                recording = record(self.fn, self._example.clone())
+        except Exception:  # If the fault is not this row's own, the plain call raises it again.
+            self.declined = self.calls > _RECORDING_ATTEMPTS
+            return
+        by_row = all(result.shape[:1] == (1,) and result.is_floating_point() for result in recording.results)
+        if recording.fault or recording.random or not by_row:
+            self._decline()
+        else:
+            self._recording = recording
+
+    def _make_kernel(self, tape: Tape) -> None:
+        try:
+            self.kernel = Kernel(tape, self._example)
+        except Unsupported:
+            self._decline()
+
+    def _check(self, kernel: Kernel, rows: Tensor, expected: Sequence[Tensor]) -> None:
+        assert self._recording is not None
+        try:
+            found = kernel(rows)
+        except RuntimeError:  # vmap has no rule for an operation that the kernel left to torch.
+            self._decline()
+            return
+        if _rows_agree(found, expected, self._recording.results):
+            self._checked_rows = max(self._checked_rows, int(_finite_rows(expected).sum()))
+        else:
+            self._decline()
+
+    def _decline(self) -> None:
+        self.declined, self.kernel, self._recording, self._checked_rows = True, None, None, 0
+
+
+def agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
+    """Whether they are equal, to a tolerance relative to the largest element."""
+    size = b.nan_to_num(0, 0, 0).abs().max().item() if b.numel() else 0.0
+    return a.shape == b.shape and torch.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
+
+
+def _finite_rows(results: Sequence[Tensor]) -> Tensor:
+    return torch.cat([result.reshape(len(result), -1) for result in results], 1).isfinite().all(1)
+
+
+def _rows_agree(found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor]) -> bool:
+    """Whether they agree to half of their digits, since a kernel adds in another order, and fail on the same rows.
+
+    A gradient vanishes at a mode and its rounding does not, so the size of a ``typical`` result counts too.
+    """
+    if [(a.shape, a.dtype) for a in found] != [(b.shape, b.dtype) for b in expected]:
+        return False
+    finite, coarsest = _finite_rows(expected), max(torch.finfo(b.dtype).eps for b in expected)
+    # In lower precision the plain function may overflow where the kernel does not.
+    if all(b.dtype == torch.float64 for b in expected):
+        same_failures = torch.allclose(found[0][~finite], expected[0][~finite], equal_nan=True)
+        if not same_failures or not torch.equal(_finite_rows(found), finite):
+            return False
+    for a, b, usual in zip(found, expected, typical):
+        if not b.numel():
+            continue
+        a, b = a.reshape(len(a), -1)[finite], b.reshape(len(b), -1)[finite]
+        size = b.abs().amax(1, keepdim=True) + usual.nan_to_num(0, 0, 0).abs().max()
+        if not ((a - b).abs() <= coarsest**0.5 * size).all():
+            return False
+    return True
