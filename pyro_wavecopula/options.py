@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
-from .arguments import require_count
+from .arguments import plain, require_count
 from .family.base import get_base
 from .family.basis import coefficient_count
 
 
 @dataclass
 class Options:
+    """The arguments of ``AutoWaveletCopula`` that shape the guide, as plain Python values that a file can hold."""
+
     copula: str
     rank: int | None
     base: str
@@ -24,6 +26,8 @@ class Options:
     init_scale: float | None
 
     def __post_init__(self) -> None:
+        for field in fields(self):
+            setattr(self, field.name, plain(getattr(self, field.name)))
         _choose("copula", self.copula, ["auto", "gaussian", "independent", "lowrank"])
         _choose("conditional", self.conditional, ["auto", True, False])
         _choose("warm_start", self.warm_start, ["auto", True, False])
@@ -36,11 +40,8 @@ class Options:
                 raise ValueError(f"rank is for copula='lowrank', but copula={self.copula!r}. Leave one of them out.")
         if self.init_loc_fn is not None and not callable(self.init_loc_fn):
             raise ValueError("init_loc_fn must be callable, such as init_to_value(values=...).")
-        scale = self.init_scale
-        if scale is not None and (
-            isinstance(scale, bool) or not isinstance(scale, int | float) or not 0 < scale < math.inf
-        ):
-            raise ValueError(f"init_scale must be a positive number, but got {scale!r}.")
+        if self.init_scale is not None and not _is_positive_number(self.init_scale):
+            raise ValueError(f"init_scale must be a positive number, but got {self.init_scale!r}.")
 
     @property
     def initialised(self) -> bool:
@@ -49,6 +50,7 @@ class Options:
 
     @property
     def warm(self) -> bool:
+        """Whether the guide starts from a Gaussian fit."""
         return self.warm_start is not False and not self.initialised
 
     @property
@@ -64,3 +66,7 @@ class Options:
 def _choose(name: str, value: Any, choices: list[Any]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def _is_positive_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and 0 < value < math.inf

@@ -1,22 +1,65 @@
-"""One dict of tensors and plain values in one file: written atomically, and read only if it is intact."""
+"""Tensors and plain values as the bytes of one archive: written only if they can be read, and read only if intact."""
 
+import io
 import os
+import pickle
 import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+
+_ZIP_SIGNATURE = b"PK\x03\x04"
+
+
+class Damaged(ValueError):
+    """The bytes are not those that were written."""
+
+
+class Foreign(ValueError):
+    """The bytes are intact, but are not an archive of tensors and plain values."""
+
+
+def pack(content: Any) -> bytes:
+    """The bytes that ``torch.save`` makes of ``content``, once they have been seen to load again."""
+    stream = io.BytesIO()
+    wanted_checksums = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        torch.save(_plain(content), stream)
+        unpack(stream.getvalue())
+    except (Foreign, pickle.PicklingError, TypeError) as error:
+        raise ValueError(
+            f"Nothing was saved, since it holds more than tensors and plain values: {error.__cause__ or error}"
+        ) from error
+    finally:
+        torch.serialization.set_crc32_options(wanted_checksums)
+    return stream.getvalue()
+
+
+def unpack(data: bytes) -> Any:
+    """The content of bytes from :func:`pack`, with its tensors on the CPU."""
+    if not _ZIP_SIGNATURE.startswith(data[: len(_ZIP_SIGNATURE)]):
+        raise Foreign
+    verified = _verified_copy(data)
+    try:
+        return torch.load(verified, map_location="cpu", weights_only=True, mmap=False)
+    except Exception as error:  # Some other archive, which fails in its own way.
+        raise Foreign from error
 
 
 def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
+    """Replace the file at once, or not at all."""
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to '{path}': the folder '{path.parent}' does not exist.")
+    data = pack(content)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as stream:
-            torch.save(content, stream)
+            stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
         os.replace(temporary, path)
@@ -25,23 +68,41 @@ def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
 
 
 def read_archive(path: str | os.PathLike) -> Any:
-    with open(path, "rb") as stream:
-        if not b"PK\x03\x04".startswith(stream.read(4)):
-            raise foreign_file(path)
-        try:
-            # torch.load does not verify the archive's checksums.
-            intact = zipfile.ZipFile(stream).testzip() is None
-        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError, EOFError):
-            intact = False
-        if not intact:
-            raise ValueError(f"'{path}' is truncated or damaged. Copy it again, or fit and save again.")
-        stream.seek(0)
-        try:
-            content = torch.load(stream, map_location="cpu", weights_only=True)
-        except Exception as error:  # Some other archive, which fails in its own way.
-            raise foreign_file(path) from error
-    return content
+    try:
+        return unpack(Path(path).read_bytes())
+    except Damaged as error:
+        raise ValueError(f"'{path}' is truncated or damaged. Copy it again, or fit and save again.") from error
+    except Foreign as error:
+        raise foreign_file(path) from error
 
 
 def foreign_file(path: str | os.PathLike) -> ValueError:
     return ValueError(f"'{path}' is not a file from Fit.save().")
+
+
+def _verified_copy(data: bytes) -> io.BytesIO:
+    """A new archive of the entries whose checksums ``zipfile`` has just verified.
+
+    ``torch.load`` verifies none, and no checksum covers an archive's index. With a damaged index, torch could read
+    other bytes than those that were verified, so it never sees the stored index.
+    """
+    copy = io.BytesIO()
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(copy, "w") as target:
+            for entry in source.infolist():
+                target.writestr(entry.filename, source.read(entry))
+    except Exception as error:  # A damaged index fails in many ways.
+        raise Damaged from error
+    copy.seek(0)
+    return copy
+
+
+def _plain(value: Any) -> Any:
+    """The value with Python's scalars in place of NumPy's, which a safe load refuses."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if type(value) is dict:
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    return value
