@@ -9,48 +9,106 @@ from ..model.density import Density
 from ..start.parameters import FEW
 from .stopping import TOLERANCE, rise
 
-_NETWORK_UNIT = 0.1
+#: Gradients are differenced over this share of a unit.
+_DIFFERENCE_STEP = 1e-3
+#: Many parameters' units are refined in so many rounds, each along so many random directions.
+_ROUNDS = 6
+_DIRECTIONS = 4
+#: Those rounds end near one standard error, where a shorter step would be lost to float32's rounding.
+_PROBING_STEP = 0.1
+_LEAST_UNIT = 1e-12
+
+#: A few parameters have settled once none moves further between two windows than this many standard errors. Such a
+#: shift of a normal distribution is a Kolmogorov-Smirnov distance of twice the guide's tolerance.
+_SETTLED_SHIFT = 5 * TOLERANCE
+#: A network's weights wander without effect, so many have settled once a window gains less than this many nats.
+_SETTLED_GAIN = 0.1
 
 
 class ModelParams:
-    """The leaves of ``density`` as one flat vector, in units that suit the optimiser's one learning rate."""
+    """The leaves of ``density`` as one flat vector, in units that suit the optimiser's one learning rate.
+
+    A parameter's unit is about its standard error given the draws ``z``, but at most its own size, or 1.
+    """
 
     def __init__(self, density: Density, z: Tensor) -> None:
         self.leaves = density.leaves
         self.sizes = [leaf.numel() for leaf in self.leaves]
         self.unit = z.new_ones(sum(self.sizes))
-        self.unit = self._standard_errors(density, z) if len(self.unit) <= FEW else _NETWORK_UNIT * self.unit
+        self._gradient_sum = torch.zeros_like(self.unit)  # Over the open window,
+        self._gradient_count = 0  # of this many steps.
+        self._last_change: Tensor | None = None
+        if self.leaves:
+            start = self.flat()
+            measure = self._units_one_by_one if len(start) <= FEW else self._units_together
+            with density.frozen(), torch.enable_grad():
+                unit = measure(density, z, start)
+            self.assign(start)
+            self.unit = unit
 
     def flat(self) -> Tensor:
         return self._join(self.leaves) / self.unit
 
     def assign(self, flat: Tensor) -> None:
-        for leaf, piece in zip(self.leaves, (flat * self.unit).split(self.sizes) if self.leaves else ()):
-            leaf.data.copy_(piece.view(leaf.shape))
+        if self.leaves:
+            for leaf, piece in zip(self.leaves, (flat * self.unit).split(self.sizes)):
+                leaf.data.copy_(piece.view(leaf.shape))
 
     def gradient(self, by_leaf: Sequence[Tensor]) -> Tensor:
-        return self._join(by_leaf) * self.unit
+        """One step's gradient in :meth:`flat`."""
+        gradient = self._join(by_leaf) * self.unit
+        self._gradient_sum += gradient.nan_to_num(0, 0, 0)
+        self._gradient_count += 1
+        return gradient
 
     def is_stable(self, change: Tensor, elbo: Sequence[float]) -> bool:
+        """Whether the parameters have settled, given the change in their average from one window to the next."""
         if len(change) <= FEW:
-            return not len(change) or 0.4 * change.abs().max().item() < 2 * TOLERANCE
-        # A network's weights wander without effect, so ask that the ELBO has stopped rising by a tenth of a nat.
-        return rise(elbo, errors=1) < 0.1
+            return bool((change.abs() < _SETTLED_SHIFT).all())
+
+        # The ELBO's own noise can hide a steady climb. The gradient along the change before cannot: it is the gain
+        # that another such change would bring, and its noise is independent of the change's.
+        gradient = self._gradient_sum / self._gradient_count
+        last_change, self._last_change = self._last_change, change
+        self._gradient_sum = torch.zeros_like(gradient)
+        self._gradient_count = 0
+        if last_change is None:
+            return False
+        return (gradient @ last_change).item() < _SETTLED_GAIN and rise(elbo, errors=1) < _SETTLED_GAIN
 
     def _join(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([self.unit[:0], *(tensor.detach().reshape(-1).double() for tensor in tensors)])
 
-    def _standard_errors(self, density: Density, z: Tensor) -> Tensor:
-        """One over the root of the curvature, by differences of the gradient; at most the value's own size, or 1."""
-        start = self.flat()
+    def _units_one_by_one(self, density: Density, z: Tensor, start: Tensor) -> Tensor:
+        """1 / √|Hᵢᵢ|, where H is the Hessian of the mean log density."""
         unit = start.abs().clamp(min=1)
-        with density.frozen(), torch.enable_grad():
-            for index, step in enumerate(1e-3 * unit):
-                slopes = []
-                for sign in (1, -1):
-                    self.assign(start.index_add(0, start.new_tensor([index]).long(), sign * step[None]))
-                    slopes.append(self._join(torch.autograd.grad(density(z).mean(), self.leaves))[index])
-                curvature = ((slopes[1] - slopes[0]) / (2 * step)).abs()
-                unit[index] = torch.fmin(unit[index], curvature.rsqrt().clamp(min=1e-12))
-        self.assign(start)
+        for index, step in enumerate(torch.diag(_DIFFERENCE_STEP * unit)):
+            curvature = self._hessian_times(density, z, start, step)[index] / step[index]
+            unit[index] = torch.fmin(unit[index], curvature.abs().rsqrt().clamp(min=_LEAST_UNIT))
         return unit
+
+    def _units_together(self, density: Density, z: Tensor, start: Tensor) -> Tensor:
+        """Units D in which each row of DHD has length one, which for a diagonal H is again 1 / √|Hᵢᵢ|.
+
+        For random signs v, the mean square of (DHD v)ᵢ is the squared length of row i.
+        """
+        largest = start.abs().clamp(min=1)
+        unit = _PROBING_STEP * largest
+        for _ in range(_ROUNDS):
+            signs = torch.randn(_DIRECTIONS, len(start), device=start.device).sign()
+            signs = density.joint.shards.first(signs)
+            products = [self._hessian_times(density, z, start, _PROBING_STEP * unit * v) for v in signs]
+            lengths = unit * torch.stack(products).square().mean(0).sqrt() / _PROBING_STEP
+            # A step that left the region where the model is defined was too long.
+            shrink = lengths.rsqrt().where(lengths.isfinite(), _PROBING_STEP)
+            unit = torch.minimum(unit * shrink, largest).clamp(min=_LEAST_UNIT)
+        return unit
+
+    def _hessian_times(self, density: Density, z: Tensor, start: Tensor, step: Tensor) -> Tensor:
+        """H @ step, by central differences of the gradient."""
+        gradients = []
+        for point in (start + step, start - step):
+            self.assign(point)
+            gradients.append(self._join(torch.autograd.grad(density(z).mean(), self.leaves)))
+        above, below = gradients
+        return (above - below) / 2
