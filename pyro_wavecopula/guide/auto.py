@@ -16,15 +16,16 @@ from ..errors import ModelError
 from ..model.sites import Site
 from ..options import Options
 from .base import StatefulGuide, is_training
+from .monitor import Call
 from .posterior import NoiseTransform, Posterior
-from .quantiles import marginal_quantiles
+from .summaries import marginal_quantiles
 
 
 class AutoWaveletCopula(StatefulGuide):
     """A guide with wavelet marginals joined by a copula, for use wherever ``AutoMultivariateNormal`` is.
 
     Its first call finds the model's latent sites and fits a Gaussian to start from. It is then one distribution,
-    whatever arguments it is called with.
+    whatever arguments it is called with. If it is trained on a model that has since changed, it may start again.
 
     :param model: A Pyro model.
     :param copula: ``"gaussian"``, ``"independent"`` or ``"lowrank"``. ``"auto"`` is Gaussian up to about 1,000
@@ -61,40 +62,43 @@ class AutoWaveletCopula(StatefulGuide):
         create_plates: Callable | None = None,
     ) -> None:
         options = Options(
-            copula, rank, base, wavelet, knots, conditional, warm_start, path_gradient, init_loc_fn, init_scale
+            copula=copula,
+            rank=rank,
+            base=base,
+            wavelet=wavelet,
+            knots=knots,
+            conditional=conditional,
+            warm_start=warm_start,
+            path_gradient=path_gradient,
+            init_loc_fn=init_loc_fn,
+            init_scale=init_scale,
         )
         super().__init__(model, options, create_plates)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site. Takes the model's arguments."""
-        if self._setup is not None and self._model is not None and is_training():
-            self._observe(self._setup, args, kwargs)
-        latent, setup = self.sample_latent(*args, **kwargs), self._setup
+        call = Call.now(args, kwargs) if self._model is not None and is_training() else None
+        if call and self._setup is not None:
+            self._ready(args, kwargs, called=True)  # A param store that was just loaded is what must be looked at.
+            self._before_drawing(call)
+        latent = self.sample_latent(*args, **kwargs)
+        if call:
+            self._after_drawing(call, latent)
+
+        setup = self._setup
         assert setup is not None
         plates = self._plates(setup, args, kwargs)
-        result = {}
-        for site, value, log_det in zip(setup.sites, *setup.constrain(latent.reshape(-1, self.latent_dim))):
-            batch = _broadcast(site, latent.shape[:-1])
-            value, log_det = value.reshape(batch + site.shape[len(site.batch_shape) :]), log_det.reshape(batch)
-            with ExitStack() as stack:
-                own = [plates[plate.name] for plate in site.plates]
-                for plate in own:
-                    stack.enter_context(plate)
-                if any(plate.subsample_size < plate.size for plate in own):
-                    value, log_det = (
-                        pyro.subsample(value, event_dim=site.event_dim),
-                        pyro.subsample(log_det, event_dim=0),
-                    )
-                fn = dist.Delta(value, -log_det, site.event_dim, validate_args=False)
-                result[site.name] = pyro.sample(site.name, fn)
-        return result
+        values, log_dets = setup.constrain(latent.reshape(-1, self.latent_dim))
+        return {
+            site.name: _sample_site(site, value, log_det, latent.shape[:-1], plates)
+            for site, value, log_det in zip(setup.sites, values, log_dets)
+        }
 
     @pyro_method
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
         """Draw the flat vector of unconstrained latents, as an auxiliary site."""
-        posterior = Posterior(
-            Approximation(self._ready(args, kwargs, called=True), self.weights), self._options.path_gradient
-        )
+        setup = self._ready(args, kwargs, called=True)
+        posterior = Posterior(Approximation(setup, self.weights), self._options.path_gradient)
         return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> dist.TorchDistribution:
@@ -123,10 +127,15 @@ class AutoWaveletCopula(StatefulGuide):
 
     def sample_posterior(self, num_samples: int, sites: Sequence[str] | None = None) -> dict[str, Tensor]:
         """Draws of the latent sites, or of those named, each of shape ``(num_samples, *site_shape)``."""
-        require_count("num_samples", num_samples)
+        num_samples = require_count("num_samples", num_samples)
         approximation = self.approximation()
         known = [site.name for site in approximation.setup.sites]
         return gather(approximation.chunks(num_samples, choose_sites(sites, known)), num_samples)
+
+    def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        """Pyro's name for the mean and the SD of the flat vector of unconstrained latents."""
+        posterior = self._posterior(args, kwargs)
+        return posterior.mean, posterior.stddev
 
     def _posterior(self, args: tuple, kwargs: dict[str, Any]) -> Posterior:
         return Posterior(Approximation(self._ready(args, kwargs), self.weights))
@@ -146,15 +155,35 @@ class AutoWaveletCopula(StatefulGuide):
         return plates
 
 
+def _sample_site(
+    site: Site, value: Tensor, log_det: Tensor, particles: Sequence[int], plates: dict[str, Any]
+) -> Tensor:
+    """The sample statement of a value that is already drawn, at full size, with one row for each particle."""
+    batch_shape = _broadcast(site, particles)
+    event_shape = site.shape[len(site.batch_shape) :]
+    value = value.reshape(batch_shape + event_shape)
+    log_det = log_det.reshape(batch_shape)
+
+    own = [plates[plate.name] for plate in site.plates]
+    with ExitStack() as stack:
+        for plate in own:
+            stack.enter_context(plate)
+        if any(plate.subsample_size < plate.size for plate in own):
+            value = pyro.subsample(value, event_dim=site.event_dim)
+            log_det = pyro.subsample(log_det, event_dim=0)
+        return pyro.sample(site.name, dist.Delta(value, -log_det, site.event_dim, validate_args=False))
+
+
 def _broadcast(site: Site, particles: Sequence[int]) -> list[int]:
     """A site's batch shape, with the plates of any particles to its left."""
     own = site.batch_shape
-    if any(size != 1 for size in particles[max(0, len(particles) - len(own)) :]) and own:
+    left = max(0, len(particles) - len(own))
+    if any(size != 1 for size in particles[left:]):
         raise ModelError(
             f"Site '{site.name}' has {len(own)} batch dimensions, which leaves no room for the particles. "
             "Raise max_plate_nesting, or declare the dimensions with to_event."
         )
-    return [*particles[: max(0, len(particles) - len(own))], *own]
+    return [*particles[:left], *own]
 
 
 def require_guide(guide: Any) -> None:

@@ -1,63 +1,45 @@
-"""How the guide holds its state: made once, kept in step with the param store, and saved and copied whole."""
+"""Where the guide's setup comes from: its first call, the param store, or a new start once the model has changed."""
 
-import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import pyro.distributions as dist
 import torch
-from pyro.infer.autoguide import AutoContinuous, AutoGuide
-from pyro.nn import PyroModule
-from pyro.poutine import Trace, runtime
-from pyro.poutine.indep_messenger import CondIndepStackFrame
+from pyro.poutine import runtime
 from torch import Tensor, nn
 
 from ..approximation import Approximation, Setup
 from ..errors import ModelError, PosteriorWarning
 from ..model.density import Density
+from ..model.isolation import PROBE_SEED, exclusive, seeded
 from ..model.joint import Joint
 from ..model.program import Program
 from ..model.shards import Shards
 from ..model.sites import difference
 from ..model.target import Target
-from ..options import Options
 from ..start.epoch import EpochRestart
-from ..start.examine import examine, is_other_data
+from ..start.examine import examine, is_other_data, misfit, same_layout
 from ..start.first import make_setup
 from ..storage import records
 from ..tapes.record import outside_jit
 from . import store
-from .monitor import SiteMonitor
+from .monitor import Call, Drift
+from .persistent import PersistentGuide
+
+#: The recorded supports are compared with the model's at one draw, and this many SDs out on either side.
+_FAR = 4.0
+#: Supports that move more often than this depend on the batch or the step, and no one guide can follow them.
+_MAX_MISFITS = 3
+#: The draws by which a new start's ELBO is compared with the trained guide's.
+_ELBO_DRAWS = 64
+
+_CLEAR_ADVICE = "Call pyro.clear_param_store() before a new fit."
 
 
-class StatefulGuide(AutoContinuous):
-    """Owns a :class:`Setup` and its one parameter, ``weights``, which always travel together."""
-
-    weights: nn.Parameter
-
-    def __init__(self, model: Callable, options: Options, create_plates: Callable | None) -> None:
-        if not callable(model):
-            raise TypeError(f"model must be a callable Pyro model, but got {type(model).__name__}.")
-        # AutoContinuous would wrap the model in an initialiser that draws from the prior.
-        AutoGuide.__init__(self, model, create_plates=create_plates)
-        self._options = options
-        self._setup: Setup | None = None
-        self._encoded: Tensor | None = None
-        self._monitor = SiteMonitor()
-        self._restart: EpochRestart | None = None
-        self.plates: dict[str, Any] = {}
-
-    @property
-    def options(self) -> Options:
-        return self._options
-
-    @property
-    def setup(self) -> Setup | None:
-        """What the first call fixed, or ``None`` before it."""
-        return self._setup
+class StatefulGuide(PersistentGuide):
+    """A guide whose setup is that of the model which it is being trained on."""
 
     def approximation(self) -> Approximation:
         """The guide as it stands. Later training leaves this value as it is."""
@@ -72,174 +54,243 @@ class StatefulGuide(AutoContinuous):
     def target(self, args: tuple, kwargs: dict[str, Any] | None) -> Target:
         """The posterior of the guide's model, for these arguments."""
         setup = self.approximation().setup
-        program = Program(self.model, args, kwargs, data=setup.observed)
-        return setup.target(Joint(program, Shards(), setup.common_scale))
+        with self.probing():
+            program = Program(self.model, args, kwargs, [self._monitor.state], setup.observed)
+            joint = Joint(program, Shards(), setup.common_scale)
+            if change := self.misfit(joint):
+                raise ModelError(f"The guide was fitted to a different model, or to data of another shape: {change}.")
+        return setup.target(joint)
+
+    @contextmanager
+    def probing(self) -> Iterator[None]:
+        """Run the model for our own ends: unseen by the JIT and by other threads, and leaving its buffers alone."""
+        with exclusive(), outside_jit(), torch.inference_mode(False), self._monitor.state.kept():
+            yield
+
+    def can_continue(self, joint: Joint) -> bool:
+        """Whether ``fit`` may go on from these weights, once it has examined the model. It warns of other data."""
+        if self._setup is None:
+            return False
+        setup = self._ready()
+        if change := difference(setup.sites, joint.program.sites):
+            raise ModelError(f"guide was trained on a different model: {change}. Pass a new guide.")
+        change = self.misfit(joint)
+        if not change and (is_other_data(joint, setup) or joint.common_scale != setup.common_scale):
+            change = "the data or the priors differ"
+        if change:
+            _warn(
+                f"guide was fitted to other data, or under other priors ({change}). It starts afresh, in place, so any "
+                "earlier Fit that holds it now gives this posterior's draws. Pass a new guide to keep the two apart."
+            )
+        return not change and same_layout(joint, setup)
+
+    def misfit(self, joint: Joint) -> str | None:
+        """Why this guide cannot serve that model, whatever its weights, or ``None`` if it can."""
+        assert self._setup is not None
+        return _misfit_at_draws(joint, Approximation(self._setup, self._own_weights))
 
     def _ready(self, args: tuple = (), kwargs: dict[str, Any] | None = None, called: bool = False) -> Setup:
         """The setup, made or picked up from the param store if need be."""
-        stored, own = store.stored_weights(self._pyro_name), self._parameters.get("weights")
+        stored = store.stored_weights(self._pyro_name)
         if self._setup is None:
-            with outside_jit(), torch.inference_mode(False):
-                if stored is None or not self._pick_up(stored, args, kwargs or {}, called):
-                    self._setup_prototype(*args, **(kwargs or {}))
-        elif stored is not None and stored is not own and store.was_loaded(stored):
+            call = Call.now(args, kwargs or {})
+            training = called and is_training()
+            with self.probing():
+                if stored is None or not self._pick_up(stored, call if training else None):
+                    self._start(call)
+        elif stored is not None and stored is not self._own_weights and store.was_loaded(stored):
             found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
             if difference(self._setup.sites, found.sites):
                 store.supersede(self._pyro_name)
             else:
                 self._adopt(stored, found)
+
+        if called and stored is not self._own_weights:
+            self._publish()
         assert self._setup is not None
-        weights = self._parameters["weights"]
-        if called and store.is_shared() and stored is not weights:
-            store.publish(self._pyro_name, weights, self._serialised())  # type: ignore[arg-type]
         return self._setup
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        """Pyro's name for the first call's work."""
+        self._ready(args, kwargs)
+
+    def _start(self, call: Call) -> None:
+        joint = self._joint(call)
+        setup, density = self._make_setup(joint)
+        self._install(setup, setup.initial_weights())
+        self._note_start(joint, setup, density)
+
+    def _make_setup(self, joint: Joint) -> tuple[Setup, Density | None]:
         with torch.enable_grad():
-            recorded = examine(self._joint(args, kwargs), self._options)
+            recorded = examine(joint, self._options)
             density = Density(recorded) if self._options.warm and recorded.density else None
             setup = make_setup(recorded, self._options, density)
-        self._install(setup, setup.initial_weights())
-        self._restart = EpochRestart.of(density, setup)
+        if change := _misfit_at_draws(joint, Approximation(setup, setup.initial_weights())):
+            raise ModelError(
+                f"The guide cannot follow the model: away from its start, {change}. Sample on a fixed support, with no "
+                "branch on a latent, then rescale the value."
+            )
+        return setup, density
 
-    def _observe(self, setup: Setup, args: tuple, kwargs: dict[str, Any]) -> None:
-        """Take note of a training call's arguments."""
-        self._monitor.check(self.model, setup, args, kwargs)
-        if self._restart is None:
-            return
-        self._restart.add(partial(self._joint, data=setup.observed), setup.origin, args, kwargs)
-        if self._restart.full:
-            restart, self._restart = self._restart, None
-            if restarted := restart.restart(setup, self._options):
-                # SVI gives a new parameter a new optimiser, which forgets the first start's huge gradients.
-                # Any other loop may hold the present parameter, so it gets that one, zeroed.
-                by_svi = any(getattr(handler, "param_only", False) for handler in runtime._PYRO_STACK)
-                weights: Any = nn.Parameter(restarted.initial_weights()) if by_svi else self._parameters["weights"]
-                weights.data.zero_()
-                self._install(restarted, weights)
-                if store.is_shared():
-                    store.publish(self._pyro_name, weights, self._serialised())
+    def _note_start(self, joint: Joint, setup: Setup, density: Density | None) -> None:
+        self._monitor.started_from(joint, setup)
+        self._monitor.epoch = EpochRestart.of(density, setup)
 
-    def _joint(self, args: tuple, kwargs: dict[str, Any], data: Sequence[str] = ()) -> Joint:
-        program, scale = Program(self.model, args, kwargs, data=data), runtime._inspect()["scale"]
-        common = all(msg["scale"] != 1 for msg in program.prototype.sites.values() if isinstance(msg["scale"], float))
-        return Joint(program, Shards(), float(scale) if common else 1.0)
+    def _joint(self, call: Call, known: Setup | None = None) -> Joint:
+        return call.joint(self.model, self._monitor.state, known.observed if known else ())
 
-    def _pick_up(self, stored: Tensor, args: tuple, kwargs: dict[str, Any], called: bool) -> bool:
+    # The param store
+
+    def _pick_up(self, stored: Tensor, training: Call | None) -> bool:
         """Take over the store's entries, as Pyro's guides do, unless they were made for something else."""
         found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
-        change = "its options differ" if found.options != self._options.family() else None
+        entries = f"The param store's '{self._pyro_name}' entries"
         joint = None
-        if called and is_training() and not change:
-            joint = self._joint(args, kwargs, found.observed)
-            change = difference(found.sites, joint.program.sites)
-        entries, advice = (
-            f"The param store's '{self._pyro_name}' entries",
-            "Call pyro.clear_param_store() before a new fit.",
-        )
+        change = "its options differ" if found.options != self._options.family() else None
+        if training and not change:
+            joint = self._joint(training, found)
+            change = _misfit_at_draws(joint, Approximation(found, found.initial_weights()))
         if change:
-            _warn(f"{entries} are for another guide ({change}), so this one starts afresh and replaces them. {advice}")
+            _warn(
+                f"{entries} are for another guide ({change}), so this one starts afresh and replaces them. "
+                f"{_CLEAR_ADVICE}"
+            )
             return False
+
         if store.has_live_owner(stored):
-            _warn(f"{entries} belong to another live guide, and the two now share their parameters. {advice}")
+            _warn(f"{entries} belong to another live guide, and the two now share their parameters. {_CLEAR_ADVICE}")
         elif joint is not None and is_other_data(joint, found):
-            _warn(f"{entries} were fitted to other data, and this guide continues from them. {advice}")
+            _warn(f"{entries} were fitted to other data, and this guide continues from them. {_CLEAR_ADVICE}")
         self._adopt(stored, found)
         return True
 
     def _adopt(self, stored: Tensor, found: Setup) -> None:
-        encoded = store.stored_setup(self._pyro_name).detach().to(torch.uint8)
-        self._install(found, stored, encoded)
-        store.publish(self._pyro_name, self._parameters["weights"], encoded)  # type: ignore[arg-type]
+        self._install(found, stored, store.stored_setup(self._pyro_name).detach().to(torch.uint8))
+        self._publish()
 
-    def _install(self, setup: Setup, weights: Tensor, encoded: Tensor | None = None) -> None:
-        if weights.shape != (sum(setup.family.sizes),):
-            raise ModelError("The guide's 'weights' and 'setup' come from different fits. Save and load them together.")
-        self._setup, self._encoded, self._restart = setup, encoded, None
-        self._parameters["weights"] = parameter = store.as_parameter(weights)
-        store.supersede(self._pyro_name)
-        store.claim(parameter, self)
-        self._describe_sites(setup)
+    # Following the model through training
 
-    def _describe_sites(self, setup: Setup) -> None:
-        """Set the attributes through which Pyro's own code reads an ``AutoContinuous``."""
-        self.latent_dim, self.prototype_trace, self._prototype_frames = setup.dim, Trace(), {}
-        self._unconstrained_shapes = {site.name: torch.Size(site.free_shape) for site in setup.sites}
-        for site, value in zip(setup.sites, setup.constrain(setup.origin[None])[0]):
-            frames = tuple(CondIndepStackFrame(p.name, p.dim, p.batch, 0, p.size) for p in site.plates)
-            self._prototype_frames.update({frame.name: frame for frame in frames if frame.size > 0})
-            fn = dist.Delta(value[0], event_dim=site.event_dim, validate_args=False)
-            node = {"name": site.name, "fn": fn, "value": value[0], "is_observed": False, "cond_indep_stack": frames}
-            self.prototype_trace.add_node(site.name, type="sample", infer={}, **node)
+    def _before_drawing(self, call: Call) -> None:
+        """Look at the model before a call that may be a training step.
 
-    def _serialised(self) -> Tensor:
-        if self._encoded is None:
-            assert self._setup is not None
-            with outside_jit():
-                self._encoded = records.to_bytes(self._setup)
-        return self._encoded
+        Only training may change the guide, and a trace with gradients on may as well be a prediction. ``SVI.step``
+        declares itself. Any other call counts once a gradient has passed through it, and is taken up at the next.
+        """
+        if self._monitor.has_new_shapes(call):
+            with self.probing(), seeded(PROBE_SEED):
+                self._require_same_sites(self._joint(call, self._setup))
+            self._monitor.accept_shapes(call)
 
-    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._setup is not None:
-            destination[prefix + "setup"] = self._serialised()
+        trained = call if _inside_svi_step() else self._monitor.differentiated
+        self._monitor.differentiated = None
+        if trained is None:
+            return
+        if self._monitor.is_due(trained):
+            with self.probing():
+                self._review(trained)
+        if self._monitor.epoch is not None:
+            with self.probing():
+                self._add_to_epoch(self._monitor.epoch, trained)
 
-    def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:
-        encoded, weights = state.pop(prefix + "setup", None), state.get(prefix + "weights")
-        if (encoded is None) != (weights is None):
-            raise ValueError(f"The state dict must have both '{prefix}weights' and '{prefix}setup', but has only one.")
-        if encoded is not None and weights is not None:
-            found, own = records.from_bytes(encoded, weights.device), self._parameters.get("weights")
-            if self._setup is not None and (change := difference(self._setup.sites, found.sites)):
-                raise ModelError(f"The state dict is for a different model: in it, {change}.")
-            # An optimiser may hold the present parameter, so that is kept wherever it fits.
-            fits = own is not None and own.shape == weights.shape
-            self._install(found, own if fits else weights.detach().clone(), encoded.to(torch.uint8))  # type: ignore[arg-type]
-            if store.stored_weights(self._pyro_name) is own and own is not None:
-                store.publish(self._pyro_name, self._parameters["weights"], self._serialised())  # type: ignore[arg-type]
-        super()._load_from_state_dict(state, prefix, *rest)
+    def _after_drawing(self, call: Call, latent: Tensor) -> None:
+        if latent.requires_grad and not _inside_svi_step():
+            monitor = self._monitor
+            latent.register_hook(lambda gradient: setattr(monitor, "differentiated", call))
 
-    def __getstate__(self) -> dict[str, Any]:
-        # AutoGuide's version would also drop the model from the live guide.
-        state = dict(PyroModule.__getstate__(self))
-        for name in ("_encoded", "_monitor", "_restart"):
-            del state[name]
-        return state | {
-            "_model": None,
-            "master": None,
-            "_options": vars(replace(self._options, init_loc_fn=None)),
-            "_setup": None if self._setup is None else self._serialised(),
-            "plates": {},
-            "prototype_trace": None,
-            "_prototype_frames": {},
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        encoded = state["_setup"]
-        fresh = {"_setup": None, "_encoded": None, "_monitor": SiteMonitor(), "_restart": None}
-        super().__setstate__(state | fresh | {"_options": Options(**state["_options"])})
-        if encoded is not None:
-            weights: Any = self._parameters["weights"]
-            self._install(records.from_bytes(encoded, weights.device), weights, encoded)
-
-    def __deepcopy__(self, memo: dict) -> "StatefulGuide":
-        new = memo[id(self)] = type(self).__new__(type(self))
-        new.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        vars(new).update(_model=self._model, _options=self._options)
-        return new
-
-    @property
-    def model(self) -> Callable:
-        if self._model is None:
-            raise ValueError(
-                "An unpickled guide has no model. Make a new guide, and load this one's state_dict() into it."
+    def _require_same_sites(self, joint: Joint) -> None:
+        assert self._setup is not None
+        if change := difference(self._setup.sites, joint.program.sites):
+            raise ModelError(
+                f"The model's latent sites have changed since the guide's first call: {change}. To fit them, make a "
+                "new guide. To predict, use Predictive or torch.no_grad()."
             )
-        return self._model[0]
+
+    def _review(self, call: Call) -> None:
+        """Start afresh if the supports have moved, or if the density has left the start behind."""
+        setup = self._setup
+        assert setup is not None
+        with seeded(PROBE_SEED):
+            joint = self._joint(call, setup)
+            self._require_same_sites(joint)
+            change = self.misfit(joint)
+            drift = self._monitor.drift(joint, setup) if setup.family.warm and not change else Drift.NONE
+
+        if change:
+            self._monitor.misfits += 1
+            if self._monitor.misfits > _MAX_MISFITS:
+                raise ModelError(
+                    f"The model keeps changing under the guide: {change}. Sample on a fixed support, then rescale."
+                )
+            _warn(f"Since the guide was made, {change}. It starts afresh, and its training so far is lost.")
+        if change or (drift is not Drift.NONE and self._options.warm):
+            self._start_again(joint, only_if_better=drift is Drift.SETTLED)
+        if self._setup is setup and joint.common_scale != setup.common_scale:
+            self._setup = replace(setup, common_scale=joint.common_scale)
+            self._encoded = None
+            self._publish()
+
+    def _start_again(self, joint: Joint, only_if_better: bool) -> None:
+        assert self._setup is not None
+        setup, density = self._make_setup(joint)
+        if only_if_better and density is not None and same_layout(joint, self._setup):
+            trained = _elbo(Approximation(self._setup, self._own_weights), density)
+            if trained >= _elbo(Approximation(setup, setup.initial_weights()), density):
+                return
+        self._replace_setup(setup)
+        self._note_start(joint, setup, density)
+
+    def _add_to_epoch(self, epoch: EpochRestart, call: Call) -> None:
+        setup = self._setup
+        assert setup is not None
+        epoch.add(lambda args, kwargs: self._joint(call, setup), setup.origin, call.args, call.kwargs)
+        if epoch.full:
+            self._monitor.epoch = None
+            if restarted := epoch.restart(setup, self._options):
+                self._replace_setup(restarted)
+
+    def _replace_setup(self, setup: Setup) -> None:
+        """Go on training from a new start.
+
+        SVI gives a new parameter a new optimiser, which forgets the gradients so far. Any other loop may hold the
+        present parameter, so it keeps that one, zeroed.
+        """
+        weights = nn.Parameter(setup.initial_weights())
+        if not _inside_svi_step():
+            own = self._own_weights
+            if (own.shape, own.dtype) != (weights.shape, weights.dtype):
+                raise ModelError(
+                    "The model has changed so much that the guide needs other parameters than the optimiser holds. "
+                    "Make a new guide and a new optimiser, or train with SVI."
+                )
+            weights = own
+            weights.data.zero_()
+        self._install(setup, weights)
+        self._publish()
 
 
 def is_training() -> bool:
-    """Whether this call comes from an ELBO that is about to be differentiated."""
+    """Whether this call may come from an ELBO that is about to be differentiated."""
     return torch.is_grad_enabled() and runtime.am_i_wrapped() and not torch.jit.is_tracing()
+
+
+def _inside_svi_step() -> bool:
+    """``SVI.step`` collects the parameters to update with a trace of its own."""
+    return any(getattr(handler, "param_only", False) for handler in runtime._PYRO_STACK)
+
+
+def _misfit_at_draws(joint: Joint, approximation: Approximation) -> str | None:
+    with torch.no_grad(), seeded(PROBE_SEED):
+        noise = approximation.setup.noise(1)
+        z, _ = approximation.draw(torch.cat([noise, _FAR * noise.sign(), -_FAR * noise.sign()]))
+        return misfit(joint, approximation.setup, z)
+
+
+def _elbo(approximation: Approximation, density: Density) -> float:
+    """An estimate from the same noise at every call, so that the difference of two is precise."""
+    with torch.no_grad(), seeded(PROBE_SEED):
+        noise = approximation.setup.noise(_ELBO_DRAWS // 2)
+        z, log_prob = approximation.draw(torch.cat([noise, -noise]))
+        return (density(z) - log_prob).mean().item()
 
 
 def _warn(message: str) -> None:

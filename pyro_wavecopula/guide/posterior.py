@@ -2,7 +2,8 @@
 
 import copy
 import math
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from pyro.distributions import TorchDistribution, constraints
@@ -11,6 +12,12 @@ from torch.distributions import Transform
 
 from ..approximation import Approximation
 from ..family.base import LOG_ROOT_TWO_PI
+from .summaries import moments
+
+
+class _Draw(NamedTuple):
+    value: Tensor
+    log_prob: Tensor
 
 
 class Posterior(TorchDistribution):
@@ -24,29 +31,44 @@ class Posterior(TorchDistribution):
     has_rsample = True
 
     def __init__(self, approximation: Approximation, path_gradient: bool = False) -> None:
-        self.approximation, self.path_gradient = approximation, path_gradient
+        self.approximation = approximation
+        self.path_gradient = path_gradient
         self.family = approximation.family
-        self._latest: tuple[Tensor, Tensor] | None = None
+        self._latest: _Draw | None = None
         super().__init__(event_shape=torch.Size([approximation.setup.dim]), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Posterior":
         new = copy.copy(self)
-        vars(new).update(_batch_shape=torch.Size(batch_shape), _latest=None)
+        new.__dict__.update(_batch_shape=torch.Size(batch_shape), _latest=None)
         return new
 
+    @property
+    def mean(self) -> Tensor:
+        """By quadrature; for a conditioned site, from up to 10,000 draws with a fixed seed. It has no gradient."""
+        mean, _ = self._moments
+        return mean.expand(self.shape())
+
+    @property
+    def variance(self) -> Tensor:
+        """Found as :attr:`mean` is."""
+        _, variance = self._moments
+        return variance.expand(self.shape())
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return moments(self.approximation)
+
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        shape, approximation = self._extended_shape(sample_shape), self.approximation
-        noise = approximation.setup.noise(math.prod(shape[:-1]))
-        if torch.is_grad_enabled() or len(noise) <= approximation.setup.chunk:
-            z, log_prob = approximation.draw(noise, self.path_gradient)
+        shape = self._extended_shape(sample_shape)
+        setup = self.approximation.setup
+        noise = setup.noise(math.prod(shape[:-1]))
+        if torch.is_grad_enabled() or len(noise) <= setup.chunk:
+            z, log_prob = self.approximation.draw(noise, self.path_gradient)
         else:
-            parts = [approximation.draw(chunk) for chunk in noise.split(approximation.setup.chunk)]
+            parts = [self.approximation.draw(chunk) for chunk in noise.split(setup.chunk)]
             z, log_prob = (torch.cat(column) for column in zip(*parts))
-        self._latest = (
-            z.to(approximation.setup.dtype).reshape(shape),
-            log_prob.to(approximation.setup.dtype).reshape(shape[:-1]),
-        )
-        return self._latest[0]
+        self._latest = _Draw(z.to(setup.dtype).reshape(shape), log_prob.to(setup.dtype).reshape(shape[:-1]))
+        return self._latest.value
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
@@ -55,10 +77,10 @@ class Posterior(TorchDistribution):
         return value
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if self._latest is not None and value is self._latest[0]:
-            return self._latest[1]
-        log_prob = self.to_noise(value)[1].to(value.dtype)
-        return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
+        if self._latest is not None and value is self._latest.value:
+            return self._latest.log_prob
+        _, log_prob = self.to_noise(value)
+        return log_prob.to(value.dtype).expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
 
     def to_noise(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The noise that gives ``value``, and its log density."""
@@ -79,14 +101,18 @@ class NoiseTransform(Transform):
         self.posterior = posterior
 
     def _call(self, x: Tensor) -> Tensor:
-        return self._draw(x)[0].reshape(x.shape).to(x.dtype)
+        z, _ = self._draw(x)
+        return z.reshape(x.shape).to(x.dtype)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return self.posterior.to_noise(y)[0].to(y.dtype)
+        noise, _ = self.posterior.to_noise(y)
+        return noise.to(y.dtype)
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        """log φ(x) - log q(y), since the map takes the one density to the other."""
+        _, log_prob = self._draw(x)
         normal = -(0.5 * x.double().square() + LOG_ROOT_TWO_PI).sum(-1)
-        return (normal - self._draw(x)[1].reshape(x.shape[:-1])).to(x.dtype)
+        return (normal - log_prob.reshape(x.shape[:-1])).to(x.dtype)
 
     def _draw(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.posterior.approximation.draw(x.reshape(-1, x.shape[-1]).double())

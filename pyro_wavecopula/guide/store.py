@@ -15,6 +15,7 @@ _OWNERS: Any = WeakIdKeyDictionary()
 
 
 def is_shared() -> bool:
+    """Whether modules keep their parameters in the store at all."""
     return not pyro.settings.get("module_local_params")
 
 
@@ -34,13 +35,17 @@ def stored_setup(name: str) -> Tensor:
 def publish(name: str, weights: nn.Parameter, setup: Tensor) -> None:
     """Write both entries. The setup is bytes held as floats, since code that walks the store expects gradients."""
     store = pyro.get_param_store()
-    for key, value in {f"{name}.weights": weights, f"{name}.setup": setup.detach().float().requires_grad_()}.items():
+    entries = {f"{name}.weights": weights, f"{name}.setup": setup.detach().float().requires_grad_()}
+    for key, value in entries.items():
         if key in store:
             store._param_to_name.pop(store._params[key], None)
-        store._params[key], store._constraints[key], store._param_to_name[value] = value, constraints.real, key
+        store._params[key] = value
+        store._constraints[key] = constraints.real
+        store._param_to_name[value] = key
 
 
 def claim(weights: Tensor, guide: object) -> None:
+    """Note the guide that these weights belong to, unless they have a live one already."""
     if weights not in _OWNERS or _OWNERS[weights]() is None:
         _OWNERS[weights] = weakref.ref(guide)
 

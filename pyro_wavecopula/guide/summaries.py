@@ -1,0 +1,68 @@
+"""True marginal quantiles of every site, and the moments of the unconstrained vector."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..approximation import Approximation, gather
+from ..model.sites import columns
+
+#: What has no closed form comes from the most draws that hold this many numbers, within these limits.
+_MAX_ELEMENTS = 30_000_000
+_MIN_DRAWS, _MAX_DRAWS = 1000, 10_000
+#: Moments are sums over so many evenly spaced normal scores, out to where the normal's mass is under rounding.
+_NODES = 257
+_LAST_SCORE = 8.0
+
+
+@torch.no_grad()
+def marginal_quantiles(approximation: Approximation, levels: Any) -> dict[str, Tensor]:
+    """Exact where a site is a rising function of its own wavelet marginals; elsewhere from draws with a fixed seed."""
+    setup = approximation.setup
+    device = approximation.weights.device
+    levels = torch.as_tensor(levels, dtype=torch.float64, device=device).reshape(-1)
+    if not (len(levels) and ((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(f"quantiles must be numbers from 0 to 1, but got {levels.tolist()}.")
+
+    y = approximation.family.marginals.icdf(levels[:, None])
+    result = setup.values(y[:, setup.places(torch.arange(setup.dim, device=device))])
+
+    drawn = [site for site in setup.sites if site.dependent or not site.rising or setup.is_conditioned(site)]
+    if drawn:
+        count = _draw_count(sum(site.size for site in drawn))
+        chunks = approximation.chunks(count, [site.name for site in drawn], torch.Generator(device).manual_seed(0))
+        for name, draws in gather(chunks, count).items():
+            result[name] = draws.new_tensor(np.quantile(draws.cpu().numpy(), levels.cpu().numpy(), axis=0))
+    return result
+
+
+@torch.no_grad()
+def moments(approximation: Approximation) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of z, each ``(dim,)``.
+
+    A coordinate is f(x) for a standard normal x, so E z = ∫ f(x) φ(x) dx, which is summed over a grid. Those of a
+    conditioned site have no such f, and come from draws with a fixed seed.
+    """
+    setup = approximation.setup
+    device = approximation.weights.device
+    scores = torch.linspace(-_LAST_SCORE, _LAST_SCORE, _NODES, dtype=torch.float64, device=device)
+    mass = (-0.5 * scores.square()).softmax(0)
+    y = approximation.family.marginals.from_normal(scores[:, None])
+    z = y[:, setup.places(torch.arange(setup.dim, device=device))]
+    mean = mass @ z
+    variance = mass @ (z - mean).square()
+
+    if conditioned := [site.name for site in setup.sites if setup.is_conditioned(site)]:
+        at = columns(setup.sites, conditioned).to(device)
+        count = _draw_count(len(at))
+        generator = torch.Generator(device).manual_seed(0)
+        sizes = [min(setup.chunk, count - first) for first in range(0, count, setup.chunk)]
+        draws = torch.cat([approximation.draw(setup.noise(size, generator))[0][:, at] for size in sizes])
+        variance[at], mean[at] = torch.var_mean(draws, 0)
+    return mean.to(setup.dtype), variance.to(setup.dtype)
+
+
+def _draw_count(size: int) -> int:
+    return min(_MAX_DRAWS, max(_MIN_DRAWS, _MAX_ELEMENTS // size))
