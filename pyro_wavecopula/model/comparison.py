@@ -98,9 +98,13 @@ class Comparison:
 
     def _evaluate(self, points: Tensor, count: int, gradient: bool) -> "Evaluation":
         """The density at ``points``, found in batches of exactly ``count``."""
+        density = self.density
+        if density.noisy and not density.batched:  # A loop draws afresh for each point.
+            count = 1
         padded = points[torch.arange(math.ceil(len(points) / count) * count) % len(points)]
-        with self.density.frozen(PROBE_SEED):
-            batches = [self.density.evaluate(batch, gradient) for batch in padded.split(count)]
+        # A density that is taken for exact gets another seed than the plain model, so that any randomness shows.
+        with density.frozen(PROBE_SEED if density.noisy else PROBE_SEED + 1):
+            batches = [density.evaluate(batch, gradient) for batch in padded.split(count)]
         joined = batches[0].join(batches)
         return joined._replace(log_density=joined.log_density[: len(points)], gradient=joined.gradient[: len(points)])
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import REJECTIONS, ModelError
 from ..tapes.tape import Tape
-from .comparison import Comparison
+from .comparison import Comparison, Observation
 from .gradients import Gradients, agree
 from .isolation import PROBE_SEED, Rows, seeded
 from .paths import Paths, gradient_tolerance
@@ -114,6 +114,11 @@ class Density:
         self._choose_path(recorded.origin)
 
     @property
+    def batched(self) -> bool:
+        """Whether the points are evaluated together, and not by one run of the model each."""
+        return self._path.batched
+
+    @property
     def cost(self) -> Cost:
         """Of a gradient on all the rows."""
         part = self._part_cost()
@@ -172,11 +177,11 @@ class Density:
     def busiest_calls(self) -> list[tuple[int, bool]]:
         """The numbers of points most often evaluated at once, each with whether gradients were wanted."""
         # A call is replayed from a tape only after a plain one, a recording and a trial.
-        return [call for call, count in self._calls.most_common(_COMPARED_SIZES) if count > 3 and self._path.batched]
+        return [call for call, count in self._calls.most_common(_COMPARED_SIZES) if count > 3 and self.batched]
 
     def has_plain_gradient(self, point: Tensor) -> bool:
         """Whether the present path gives the gradient that autograd gives on one plain run."""
-        if not self._path.batched:
+        if not self.batched:
             return True
         count = next((count for count, gradient in self.busiest_calls() if gradient), 1)
         points = point.to(self.joint.program.dtype).repeat(math.ceil(count / math.ceil(count / self.chunk)), 1)
@@ -200,7 +205,7 @@ class Density:
         """Take the model for one whose randomness no recording follows."""
         self.noisy = self._paths.random = True
         self._paths.recordable = False
-        while self._path.batched:
+        while self.batched:
             self.fall_back()
 
     def difference(self, sites: Sequence[Site]) -> bool:
@@ -220,15 +225,18 @@ class Density:
         with seeded(PROBE_SEED):
             near, far, direction = torch.randn(3, len(origin)).to(origin)
 
-        def finite(point: Tensor) -> list:
+        def finite(point: Tensor) -> list[Observation]:
             # A probe may lie where the posterior never goes, so a failure there proves nothing.
             with suppress(ModelError, RuntimeError, LookupError):
                 seen = comparison.observe(point)
                 return [seen] if math.isfinite(seen.reading.log_density) else []
             return []
 
-        observations = next(filter(None, (finite(origin + spread * near) for spread in _NEAR_SPREADS)), [])
-        self._ladder = self._paths.ladder(torch.stack([observations[0].point if observations else origin, origin]))
+        for spread in _NEAR_SPREADS:
+            probe = origin + spread * near
+            if observations := finite(probe):
+                break
+        self._ladder = self._paths.ladder(torch.stack([probe, origin]))
         self.fall_back()
         if observations:
             comparison.reconcile(observations + finite(origin + _FAR_SPREAD * far), direction)
@@ -236,7 +244,7 @@ class Density:
 
     def _part_cost(self) -> Cost:
         cost = self._tape_cost
-        if not self._path.batched:
+        if not self.batched:
             cost = Cost(0.0, _PYTHON_SLOWDOWN * cost.call + cost.point)
         return Cost(cost.call, cost.point * (1 + len(self._differenced_columns)))
 

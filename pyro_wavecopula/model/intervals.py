@@ -35,7 +35,7 @@ _RANGES = {
     "_softmax": UNIT,
     "tanh": Interval(-1.0, 1.0),
     "erf": Interval(-1.0, 1.0),
-    **dict.fromkeys(["exp", "softplus", "abs", "sqrt", "rsqrt", "relu", "hypot", "linalg_vector_norm"], NONNEGATIVE),
+    **dict.fromkeys(["exp", "abs", "sqrt", "rsqrt", "relu", "hypot", "linalg_vector_norm"], NONNEGATIVE),
 }
 
 
@@ -136,6 +136,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "pow": _pow,
     "clamp": _clamp,
     "clamp_min": _clamp,
+    "softplus": lambda a, beta=TRUE, *_: NONNEGATIVE if beta.low > 0 else ANYTHING,
     "sum": _keeps_sign,
     "cumsum": _keeps_sign,
     "cumprod": _keeps_sign,

@@ -81,9 +81,7 @@ def witness(target: Target, typical: Tensor, far: Tensor, values: ToValues, seco
             "recurs, sample the site on a fixed support and then rescale its value."
         )
 
-    # Where only a few draws break a structural constraint, rounding has done it.
-    if 2 * sum(_is_structural(seen.reading) for seen in central) <= len(central):
-        central = [seen for seen in central if not _is_structural(seen.reading)]
+    central = _without_rounding(central, density)
     compared = central + _relevant(outer, central, density)
     refit = comparison.reconcile(compared, direction=typical[-1] - typical[0])
     _require_gradient(density)
@@ -147,17 +145,29 @@ def _is_structural(reading: Reading) -> bool:
     return reading.rejection is not None and any(name in reading.rejection.reason for name in names)
 
 
+def _without_rounding(central: list[Observation], density: Density) -> list[Observation]:
+    """The typical draws, less any few that break a structural constraint by rounding alone."""
+    suspects = [seen for seen in central if _is_structural(seen.reading)]
+    rounded = [seen for seen, ours in zip(suspects, _log_densities(density, suspects)) if math.isfinite(ours)]
+    if 2 * len(rounded) > len(central):
+        return central
+    return [seen for seen in central if all(seen is not other for other in rounded)]
+
+
 def _relevant(outer: Sequence[Observation], central: Sequence[Observation], density: Density) -> list[Observation]:
     """The far draws, less those that the model rejects where the fitted density is negligible anyway."""
     accepted = [seen for seen in outer if not seen.reading.rejection]
     rejected = [seen for seen in outer if seen.reading.rejection and not _is_structural(seen.reading)]
-    if not rejected:
-        return accepted
     finite = [seen.reading.log_density for seen in central if math.isfinite(seen.reading.log_density)]
     floor = min(finite, default=-math.inf) - _RELEVANT_NATS
+    return accepted + [seen for seen, ours in zip(rejected, _log_densities(density, rejected)) if ours > floor]
+
+
+def _log_densities(density: Density, observations: Sequence[Observation]) -> list[float]:
+    if not observations:
+        return []
     with density.frozen(PROBE_SEED):
-        ours = density.evaluate(torch.stack([seen.point for seen in rejected]), gradient=False).log_density
-    return accepted + [seen for seen, log_density in zip(rejected, ours) if log_density > floor]
+        return density.evaluate(torch.stack([seen.point for seen in observations]), gradient=False).log_density.tolist()
 
 
 def _validated(comparison: Comparison, typical: Tensor, target: Target) -> list[Reading]:
