@@ -1,0 +1,71 @@
+"""One Hamiltonian Monte Carlo transition of every chain (Neal, arXiv 1206.1901)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .metric import Metric
+
+#: An energy error above this is a divergence. Stan's is 1,000, but our trajectories are too short to build that up.
+DIVERGENCE = 100.0
+
+
+class State(NamedTuple):
+    position: Tensor  # (chains, dim)
+    log_density: Tensor  # (chains,); -inf or NaN where the density is zero.
+    gradient: Tensor  # (chains, dim)
+    image: Tensor  # (chains, any): whatever the caller derives from a position, carried along with it.
+
+
+#: From positions to their state.
+Evaluate = Callable[[Tensor], State]
+
+
+class Trajectory(NamedTuple):
+    """What became of each chain's proposal."""
+
+    end: Tensor  # (chains, dim)
+    velocity: Tensor  # (chains, dim), at the end, in whitened coordinates.
+    acceptance: Tensor  # (chains,): the probability that it had.
+    accuracy: Tensor  # (chains,): the same, but ignoring an edge of the support, which no step size would avoid.
+    divergent: Tensor  # (chains,)
+
+
+def transition(
+    evaluate: Evaluate, start: State, metric: Metric, step_size: Tensor, num_steps: int
+) -> tuple[State, Trajectory]:
+    """Take ``num_steps`` leapfrog steps, with a ``step_size`` of shape ``(chains, 1)``, then accept or reject.
+
+    A trajectory is rejected if it ever diverges or leaves the support. So is its reverse, which keeps the balance.
+    """
+    momentum = torch.randn(start.position.shape, dtype=torch.float32, device=step_size.device).to(step_size.dtype)
+    start_energy = _energy(start, momentum)
+    half_step, state, force = 0.5 * step_size, start, metric.whiten_gradient(start.gradient)
+    alive = torch.ones_like(start_energy, dtype=torch.bool)
+    error = torch.full_like(start_energy, math.nan)  # The last finite energy error.
+
+    for _ in range(num_steps):
+        momentum = momentum.addcmul_(half_step, force)
+        moved = torch.addcmul(state.position, step_size, metric.colour(momentum))
+        # A lost chain waits at its start, where the model is sure to run.
+        state = evaluate(moved if alive.all() else torch.where(alive[:, None], moved, start.position))
+        force = metric.whiten_gradient(state.gradient)
+        momentum = momentum.addcmul_(half_step, force)
+
+        latest = _energy(state, momentum) - start_energy
+        alive &= latest.isfinite()
+        error = torch.where(alive, latest, error)
+        alive &= latest < DIVERGENCE
+
+    accuracy = (-error).clamp(max=0).exp().nan_to_num(0)
+    acceptance = accuracy * alive
+    accepted = torch.rand_like(acceptance) < acceptance
+    chosen = (torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in zip(state, start))
+    return State(*chosen), Trajectory(state.position, momentum, acceptance, accuracy, error >= DIVERGENCE)
+
+
+def _energy(state: State, momentum: Tensor) -> Tensor:
+    return 0.5 * torch.linalg.vecdot(momentum, momentum) - state.log_density
