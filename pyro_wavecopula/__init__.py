@@ -8,7 +8,8 @@ from .fitting.fit import fit
 from .fitting.result import Fit, load
 from .guide.auto import AutoWaveletCopula
 from .output.inference_data import to_arviz
-from .verdict.diagnosis import Diagnosis, check
+from .verdict.check import check
+from .verdict.diagnosis import Diagnosis
 
 __all__ = [
     "AutoWaveletCopula",

@@ -15,9 +15,12 @@ _LEGACY = arviz.__version__.startswith("0.")
 def from_groups(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]) -> Any:
     """An ``InferenceData`` under ArviZ 0.23, and a ``DataTree`` under 1.x."""
     filled: dict[str, Any] = {name: group for name, group in groups.items() if group}
-    if _LEGACY:
-        return arviz.from_dict(**filled, coords=coords, dims=dims)
-    return arviz.from_dict(filled, coords=coords, dims=dims)
+    with warnings.catch_warnings():
+        # It takes many short chains for an array whose axes were swapped.
+        warnings.filterwarnings("ignore", message=r"(More|Found) chain.* (than|to be longer than) .*draw")
+        if _LEGACY:
+            return arviz.from_dict(**filled, coords=coords, dims=dims)
+        return arviz.from_dict(filled, coords=coords, dims=dims)
 
 
 def summarise(data: Any, **options: Any) -> Any:

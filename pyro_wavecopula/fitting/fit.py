@@ -1,31 +1,36 @@
-"""``fit``: from a model to a checked posterior in one call."""
+"""``fit``: from a model to a posterior with a verdict, in one call."""
 
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Never
+from typing import Any, Literal, Never
 
 import torch
-from tqdm.auto import tqdm
 
 from ..approximation import Approximation
 from ..arguments import require_count
 from ..errors import ModelError, PosteriorWarning
-from ..guide.auto import AutoWaveletCopula
+from ..guide.auto import AutoWaveletCopula, require_guide
 from ..model.density import Density
-from ..model.isolation import isolated, seeded
+from ..model.isolation import exclusive, isolated, seeded
 from ..model.joint import Joint
+from ..model.outer import refuse_handlers
 from ..model.params import OwnParams
 from ..model.program import Program
 from ..model.recorded import RecordedModel
 from ..model.shards import Shards
-from ..model.sites import difference
-from ..start.examine import examine, is_other_data
+from ..model.target import Target
+from ..model.witness import Testimony, admit
+from ..start.examine import examine
 from ..start.first import make_setup
-from ..start.parameters import start_with_parameters
-from ..verdict.diagnosis import Diagnosis, quick_check
+from ..start.parameters import start_with_parameters, tune_parameters
+from ..verdict.check import call_witness
+from ..verdict.decide import Verdict, decide
+from ..verdict.diagnosis import Diagnosis
+from ..verdict.plan import Plan
 from .loop import History, Trainer
+from .parts import Parts, common_seed
+from .progress import Progress
 from .result import Fit
 
 
@@ -37,13 +42,15 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     check: bool = True,
+    refine: bool | Literal["auto"] = "auto",
+    effort: float = 1.0,
     max_steps: int = 10_000,
     shard: str | None = None,
     **unknown: Never,
 ) -> Fit:
-    """Fit a Pyro model with no tuning, and warn with :class:`PosteriorWarning` if the result should not be trusted.
+    """Fit a Pyro model with no tuning. Warns with :class:`PosteriorWarning` unless the result is verified or corrected.
 
-    It works in a param store of its own. Ctrl-C returns the fit so far, marked as not converged.
+    It works in a param store of its own. Ctrl-C returns the fit so far.
 
     :param args: The model's arguments, with all of the data.
     :param model_kwargs: The model's keyword arguments.
@@ -51,92 +58,115 @@ def fit(
         in place.
     :param seed: Makes the fit repeatable, and leaves the global random state as it was.
     :param progress: Whether to show a progress bar.
-    :param check: Whether to check the result, for at most a quarter of the fit's time or half a second.
+    :param check: Whether to compare the guide with the exact posterior. ``False`` is pure variational inference.
+    :param refine: Whether to replace the guide's draws with those of Hamiltonian Monte Carlo. ``"auto"`` does unless
+        the guide is verified first.
+    :param effort: Multiplies the budget for checking and refining, which is about a minute.
     :param max_steps: The most gradient steps to take.
     :param shard: Under ``torch.distributed``, the name of the plate whose rows are split between the processes.
     :param unknown: Any other keyword is refused.
     """
-    if unknown:
-        name = next(iter(unknown))
-        raise TypeError(f"fit() has no argument {name!r}. If it is the model's, pass model_kwargs={{{name!r}: ...}}.")
-    require_count("max_steps", max_steps)
-    if guide is not None and not isinstance(guide, AutoWaveletCopula):
-        raise TypeError(f"guide must be an AutoWaveletCopula, but got {type(guide).__name__}.")
+    plan = _read_arguments(check, refine, effort, unknown)
+    max_steps = require_count("max_steps", max_steps)
+    refuse_handlers("fit()")
     guide = AutoWaveletCopula(model) if guide is None else guide
-    shards, params, began = Shards(shard), OwnParams(), time.perf_counter()
-    if shards.count > 1:
-        seed = int(shards.first(torch.randint(2**31, ()) if seed is None else torch.tensor(seed)))
-    bar = tqdm(desc="Warm start", unit=" steps", disable=not progress or shards.rank > 0)
+    require_guide(guide)
+    shards, params = Shards(shard), OwnParams()
 
-    def report(elbo: float) -> None:
-        bar.set_postfix_str(f"ELBO {elbo:.1f}", refresh=False)
-        bar.update()
+    with exclusive(), Progress(progress and shards.rank == 0) as bar:
+        with seeded(common_seed(shards, seed)), isolated(validate=True), torch.inference_mode(False), params.active():
+            # 1. The model, as a density.
+            program = Program(model, args, model_kwargs, [params])
+            params.adopt(program.params)
+            recorded, density = _read_model(Joint(program, shards), guide)
+            given = guide.approximation() if guide.can_continue(recorded.joint) else None
 
-    with bar, seeded(seed), isolated(validate=True), torch.inference_mode(False), params.active():
-        program = Program(model, args, model_kwargs, [params])
-        params.adopt(program.params)
-        joint = Joint(program, shards)
-        recorded = _examine(joint, guide)
-        density = Density(recorded, list(program.params.values()))
-        if program.opaque and not density.noisy:
-            plate = program.opaque[0]
-            raise ModelError(
-                f"Plate '{plate.name}' shows the same {plate.batch} of its {plate.size} rows in every run. "
-                "Pass fit() all the data, or feed batches to SVI yourself."
-            )
+            while True:
+                # 2. A start, and 3. the guide.
+                approximation, history = _train(given, recorded, density, guide, max_steps, bar)
+                target = approximation.setup.target(recorded.joint, density)
+                # 4. The witness. Each time that it objects, the density has dropped a fast path.
+                testimony = None if history.ending == "interrupted" else call_witness(approximation, target)
+                if testimony is None or not testimony.refit:
+                    break
 
-        trainer, diagnosis = None, Diagnosis(skipped=["Call check() before relying on it."])
-        try:
-            if guide.setup is None:
-                setup = start_with_parameters(recorded, density, guide.options)
-                guide.install(Approximation(setup, setup.initial_weights()))
-            bar.set_description_str("Fitting")
-            trainer = Trainer(guide.approximation(), density, guide.options)
-            trainer.run(max_steps, report)
-        except KeyboardInterrupt:
-            if guide.setup is None:
-                setup = make_setup(recorded, replace(guide.options, warm_start=False, conditional=False))
-                guide.install(Approximation(setup, setup.initial_weights()))
-        history = History() if trainer is None else trainer.history
-        approximation = guide.approximation() if trainer is None else trainer.result()
-        target = approximation.setup.target(joint, density)
+            # 5. The verdict.
+            verdict = _judge(approximation, target, plan, testimony, bar)
+        guide.install(approximation)
+        bar.show("Done" if history.ending == "converged" else "Stopped")
 
-        if check and trainer is not None and history.ending != "interrupted":
-            bar.set_description_str("Checking")
-            nominal = 0.2 * trainer.step_cost * len(history.elbo)
-            try:
-                diagnosis = quick_check(
-                    approximation, target, max(0.3, nominal), max(0.5, (time.perf_counter() - began) / 4)
-                )
-            except KeyboardInterrupt:
-                diagnosis.skipped.insert(0, "The checks were interrupted.")
-        bar.set_description_str("Done" if history.ending == "converged" else "Stopped")
-    guide.install(approximation)
-    result = Fit(guide, target, params, history, diagnosis)
-    if not result.converged or (check and not diagnosis.ok):
+    result = Fit(Parts(guide, target, params, history, verdict))
+    # Chains make up for a guide that has not converged, but not for the model's own parameters.
+    is_mended = verdict.diagnosis.ok and not program.params
+    if not (result.converged or is_mended) or (check and not verdict.diagnosis.ok):
         warnings.warn(str(result), PosteriorWarning, stacklevel=2)
     return result
 
 
-def _examine(joint: Joint, guide: AutoWaveletCopula) -> RecordedModel:
+def _read_arguments(check: bool, refine: Any, effort: float, unknown: dict[str, Any]) -> Plan | None:
+    if unknown:
+        name = next(iter(unknown))
+        raise TypeError(f"fit() has no argument {name!r}. If it is the model's, pass model_kwargs={{{name!r}: ...}}.")
+    plan = Plan(refine, effort)
+    if refine is True and not check:
+        raise ValueError("refine=True runs the chains that check=False turns off. Leave one of them out.")
+    return plan if check else None
+
+
+def _read_model(joint: Joint, guide: AutoWaveletCopula) -> tuple[RecordedModel, Density]:
+    """Refuse what ``fit`` cannot do, and record the rest."""
     program = joint.program
     joint.shards.check(program)
     if program.hidden or program.prototype.blocked:
         raise ModelError(
             "fit() needs the whole model, but poutine.block hides part of it. Remove the block, or use SVI."
         )
-    if guide.setup is not None and (change := difference(guide.setup.sites, program.sites)):
-        raise ModelError(f"guide was trained on a different model: {change}. Pass a new guide.")
-    if guide.setup is not None and is_other_data(joint, guide.setup):
-        warnings.warn(
-            "guide was fitted to other data, or under other priors. It is retrained in place, so any earlier Fit that "
-            "holds it now gives this posterior's draws. Pass a new guide to keep the two apart.",
-            PosteriorWarning,
-            stacklevel=3,
-        )
+
     recorded = examine(joint, guide.options)
     if not recorded.density:
         raise ModelError(
             f"fit() needs all the rows of plate '{program.opaque[0].name}'. Index the data with its indices."
         )
-    return recorded
+    density = Density(recorded, list(program.params.values()))
+    if program.opaque and not density.noisy:
+        plate = program.opaque[0]
+        raise ModelError(
+            f"Plate '{plate.name}' shows the same {plate.batch} of its {plate.size} rows in every run. "
+            "Pass fit() all the data, or feed batches to SVI yourself."
+        )
+    admit(density, recorded.origin)
+    return recorded, density
+
+
+def _train(
+    start: Approximation | None,
+    recorded: RecordedModel,
+    density: Density,
+    guide: AutoWaveletCopula,
+    max_steps: int,
+    bar: Progress,
+) -> tuple[Approximation, History]:
+    """Train from ``start``, or else from a warm start. Ctrl-C gives what there is."""
+    trainer = None
+    try:
+        if start is None:
+            bar.show("Warm start")
+            setup = start_with_parameters(recorded, density, guide.options)
+            start = Approximation(setup, setup.initial_weights())
+        else:
+            tune_parameters(start, density)
+        bar.show("Fitting")
+        trainer = Trainer(start, density, guide.options)
+        trainer.run(max_steps, bar.training_step)
+    except KeyboardInterrupt:
+        if start is None:
+            setup = make_setup(recorded, replace(guide.options, warm_start=False, conditional=False))
+            start = Approximation(setup, setup.initial_weights())
+    return (start, History()) if trainer is None else (trainer.result(), trainer.history)
+
+
+def _judge(approximation: Approximation, target: Target, plan: Plan | None, testimony: Testimony | None, bar: Progress) -> Verdict:
+    if plan is None or testimony is None:
+        return Verdict(Diagnosis(skipped=["It was not checked: call check() or refine() before relying on it."]))
+    bar.show("Checking")
+    return decide(approximation, target, plan, testimony, report=bar.chain_step)

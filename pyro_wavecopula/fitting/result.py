@@ -1,15 +1,14 @@
 """The result of ``fit``."""
 
-import math
+import html
 import os
-import statistics
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import pyro
 import torch
 from torch import Tensor
 
@@ -17,67 +16,80 @@ from ..arguments import require_count
 from ..arviz_api import from_groups, summarise
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
-from ..model.isolation import seeded
-from ..model.params import OwnParams
-from ..model.target import Target
+from ..model.isolation import exclusive, seeded
+from ..model.outer import refuse_handlers
 from ..output import draws, plots, prediction
 from ..output.inference_data import convert
-from ..verdict.diagnosis import KHAT_LIMIT, Diagnosis, full_check
-from ..verdict.importance import weigh
+from ..output.source import Source, corrected_source
+from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, write_fit
+from ..verdict.check import judge, warn_unless_ok
+from ..verdict.decide import Verdict
+from ..verdict.diagnosis import Diagnosis, Status
+from ..verdict.importance import KHAT_LIMIT, weigh
+from ..verdict.plan import Plan
 from . import saving
-from .loop import History
+from .description import describe
+from .parts import Parts, common_seed
+from .progress import Progress
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_ENDINGS = {
-    "converged": "Converged in {steps} steps",
-    "max_steps": "Not converged: ran out of steps at {steps}",
-    "interrupted": "Not converged: interrupted after {steps} steps",
-    "skips": "Not converged: too many of the guide's draws fall where the model's density fails; {steps} steps",
-}
+#: A notebook's table shows the smallest latent sites, up to this many scalars, from this many draws.
+_NOTEBOOK_ROWS, _NOTEBOOK_DRAWS = 40, 2000
 
 
 class Fit:
     """A fitted posterior, from :func:`fit` or :func:`load`. Print it for the verdict.
 
+    Its draws are the chains' where those corrected the guide, and otherwise the guide's. On any method,
+    ``refine=False`` gives the guide's own, and ``refine=True`` the chains', which are run for that call if need be.
     Every ``seed`` argument makes the call repeatable, and leaves the global random state as it was.
+
+    It can be pickled and deep-copied if its model and arguments can.
     """
 
-    def __init__(
-        self, guide: AutoWaveletCopula, target: Target, params: OwnParams, history: History, diagnosis: Diagnosis
-    ) -> None:
-        self._guide, self._target = guide, target
-        self._params, self._history, self._diagnosis = params, history, diagnosis
-        self._checked = self._guide.weights.detach().clone()  # The weights that the diagnosis is of.
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self._judged = parts.guide.approximation()  # What the verdict is about.
+        with parts.params.active():
+            self._snapshot = prediction.take_snapshot(self._judged, parts.target)
 
     @property
     def guide(self) -> AutoWaveletCopula:
-        """The trained guide. If it is trained further, this fit's draws follow it, and its verdict lapses."""
-        return self._guide
+        """The trained guide, which no correction changes. If it is trained further, the verdict and chains lapse."""
+        return self._parts.guide
 
     @property
     def elbo(self) -> list[float]:
         """The estimate of the ELBO at each step."""
-        return self._history.elbo
+        return self._parts.history.elbo
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser settled. That does not mean that the family can reach the posterior."""
-        return self._history.ending == "converged"
+        return self._parts.history.ending == "converged"
 
     @property
     def skipped_steps(self) -> int:
         """How many steps were left out because they were not finite."""
-        return self._history.skipped
+        return self._parts.history.skipped
 
     @property
     def diagnosis(self) -> Diagnosis:
-        """The latest check: the quick one of :func:`fit`, or that of :meth:`check`."""
-        if not torch.equal(self._checked, self._guide.weights):
-            return Diagnosis(skipped=["The guide has changed since this fit was checked."])
-        return self._diagnosis
+        """The latest verdict, with its evidence."""
+        return self._current().verdict.diagnosis
+
+    @property
+    def status(self) -> Status:
+        """``"verified"``, ``"corrected"``, ``"wrong"`` or ``"unverified"``: see :class:`Diagnosis`."""
+        return self.diagnosis.status
+
+    @property
+    def ok(self) -> bool:
+        """Whether the status is ``"verified"`` or ``"corrected"``."""
+        return self.diagnosis.ok
 
     @property
     def khat(self) -> float:
@@ -87,25 +99,24 @@ class Fit:
     @property
     def params(self) -> dict[str, Tensor]:
         """The fitted values of the model's own parameters, by their names in the param store."""
-        with self._params.active():
-            store, leaves = pyro.get_param_store(), self._target.program.params
-            return {name: value.detach().clone() for name, value in (leaves | dict(store.items())).items()}
+        return self._parts.params.constrained()
 
     def sample(
         self,
         num_samples: int = 4000,
         sites: Sequence[str] | None = None,
         *,
-        refine: bool = False,
+        refine: bool | None = None,
         seed: int | None = None,
     ) -> dict[str, Tensor]:
-        """Independent draws of the latent and deterministic sites, each of shape ``(num_samples, *site_shape)``.
+        """Draws of the latent and deterministic sites, each of shape ``(num_samples, *site_shape)``.
+
+        The guide's are independent. The chains' are a random choice of those kept, and the chains run on for any more.
 
         :param sites: Only these sites, which saves memory. An enumerated site is drawn if it is named here.
-        :param refine: Move each draw by a Hamiltonian Monte Carlo chain of 100 gradients, which mends the tails.
         """
-        with self._private(seed):
-            return draws.sample(self._guide.approximation(), self._target, num_samples, sites, refine)
+        with self._drawing("sample()", sites, refine, seed) as source:
+            return draws.sample(source, num_samples, sites)
 
     def predict(
         self,
@@ -114,6 +125,7 @@ class Fit:
         num_samples: int = 4000,
         sites: Sequence[str] | None = None,
         redraw: Sequence[str] | None = None,
+        refine: bool | None = None,
         seed: int | None = None,
     ) -> dict[str, Tensor]:
         """Posterior predictive draws of the observed and deterministic sites, for new arguments of any length.
@@ -125,18 +137,22 @@ class Fit:
             training ones.
         """
         with self._private(seed):
-            return prediction.predict(
-                self._guide.approximation(), self._target, args, model_kwargs, num_samples, sites, redraw
-            )
+            source = self._source(refine)
+            return prediction.predict(source, args, model_kwargs, num_samples, sites, redraw, self._snapshot)
 
     def summary(
-        self, sites: Sequence[str] | None = None, *, num_samples: int = 4000, seed: int | None = None, **options: Any
+        self,
+        sites: Sequence[str] | None = None,
+        *,
+        num_samples: int = 4000,
+        refine: bool | None = None,
+        seed: int | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """ArviZ's table of means, SDs and intervals. ``options`` go to ``arviz.summary``."""
-        values = self.sample(num_samples, sites, seed=seed)
-        return summarise(
-            from_groups({"posterior": {k: v.cpu().numpy()[None] for k, v in values.items()}}, {}, {}), **options
-        )
+        with self._drawing("summary()", sites, refine, seed) as source:
+            posterior = draws.by_chain(source, num_samples, sites)
+        return summarise(from_groups({"posterior": posterior}, {}, {}), **options)
 
     def to_arviz(
         self,
@@ -146,21 +162,12 @@ class Fit:
         dims: dict[str, list[str]] | None = None,
         log_likelihood: bool | Sequence[str] | None = None,
         posterior_predictive: bool | None = None,
-        refine: bool = False,
+        refine: bool | None = None,
         seed: int | None = None,
     ) -> Any:
-        """As :func:`to_arviz`, on the training data."""
-        with self._private(seed):
-            return convert(
-                self._guide.approximation(),
-                self._target,
-                num_samples,
-                coords,
-                dims,
-                log_likelihood,
-                posterior_predictive,
-                refine,
-            )
+        """As :func:`to_arviz`, on the training data. A corrected fit gives real chains, and ``sample_stats``."""
+        with self._as_fitted("to_arviz()", seed, is_collective=False):
+            return convert(self._source(refine), num_samples, coords, dims, log_likelihood, posterior_predictive)
 
     def check(
         self,
@@ -168,21 +175,41 @@ class Fit:
         chains: int | None = None,
         gradients: int | None = None,
         num_samples: int | None = None,
+        effort: float = 1.0,
         seed: int | None = None,
     ) -> Diagnosis:
-        """As :func:`check`, which is more thorough than the check in :func:`fit`, and replaces its verdict."""
-        with self._private(seed):
-            self._diagnosis = full_check(self._guide.approximation(), self._target, chains, gradients, num_samples)
-        self._checked = self._guide.weights.detach().clone()
-        return self._diagnosis
+        """As :func:`check`. That becomes the fit's verdict, but draws that were corrected stay so."""
+        plan, earlier = Plan(False, effort, chains, gradients, num_samples), self._current().verdict
+        with self._as_fitted("check()", seed):
+            verdict = judge(self.guide.approximation(), self._parts.target, plan)
+        if earlier.diagnosis.from_chains and verdict.diagnosis.status != "verified":
+            found = verdict.diagnosis
+            corrections = found.problems or earlier.diagnosis.corrections
+            kept = replace(earlier.diagnosis, drifts=found.drifts, corrections=corrections)
+            verdict = earlier._replace(diagnosis=kept)
+        self._record(verdict)
+        warn_unless_ok(verdict.diagnosis)
+        return verdict.diagnosis
+
+    def refine(self, *, effort: float = 1.0, progress: bool = True, seed: int | None = None) -> "Fit":
+        """Run the chains on from where they stopped, or start some, until they converge. Returns this fit, changed.
+
+        :param effort: Multiplies the further budget, which is about a minute.
+        """
+        plan, earlier = Plan(True, effort), self._current().verdict.chains
+        is_shown = progress and self._parts.target.joint.shards.rank == 0
+        with self._as_fitted("refine()", seed), Progress(is_shown) as bar:
+            self._record(judge(self.guide.approximation(), self._parts.target, plan, earlier, bar.chain_step))
+        warn_unless_ok(self.diagnosis)
+        return self
 
     def log_evidence(self, num_samples: int = 10_000, *, seed: int | None = None) -> float:
-        """The log marginal likelihood, by importance sampling. It warns if k̂ is over 0.7."""
-        require_count("num_samples", num_samples)
-        with self._private(seed):
-            if reason := self._target.obstacle():
+        """The log marginal likelihood, by importance sampling from the guide. It warns if k̂ is over 0.7."""
+        num_samples = require_count("num_samples", num_samples)
+        with self._as_fitted("log_evidence()", seed):
+            if reason := self._parts.target.obstacle():
                 raise ModelError(f"The evidence cannot be estimated: {reason}.")
-            weights = weigh(self._guide.approximation(), self._target, num_samples)
+            weights = weigh(self.guide.approximation(), self._parts.target.density, num_samples)
         if not weights.khat <= KHAT_LIMIT:
             warnings.warn(
                 f"The log evidence may be too low: k-hat is {weights.khat:.2f}.", PosteriorWarning, stacklevel=2
@@ -194,54 +221,102 @@ class Fit:
         return plots.plot_elbo(self.elbo, ax)
 
     def plot_marginals(
-        self, sites: Sequence[str] | None = None, *, reference: Mapping[str, Any] | None = None, max_panels: int = 12
+        self,
+        sites: Sequence[str] | None = None,
+        *,
+        reference: Mapping[str, Any] | None = None,
+        max_panels: int = 12,
+        refine: bool | None = None,
     ) -> "Figure":
-        """Plot learned marginals, each against the Gaussian with its unconstrained mean and SD.
+        """Plot the guide's marginals, each against its Gaussian counterpart, and against the corrected draws if any.
 
-        :param sites: The latent sites to plot. By default the smallest come first.
+        :param sites: The latent or deterministic sites to plot. By default the latent ones, smallest first.
         :param reference: Draws by site to show as histograms, such as ``MCMC.get_samples()``.
         :param max_panels: The most scalars to plot.
         """
-        with seeded(0):
-            return plots.plot_marginals(self._guide.approximation(), sites, reference, max_panels)
+        with self._drawing("plot_marginals()", sites or [], refine, seed=0) as source:
+            return plots.plot_marginals(source, sites, reference, max_panels)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the fit to one file, atomically. The model and its observations are not in it."""
-        with self._private(0):
-            saving.write(path, self._guide, self._target, self._params, self._history, self.diagnosis)
+        """Write the fit to one file, atomically, with its verdict and chains. The model and its data are not in it."""
+        write_fit(path, self._stored())
+
+    def __reduce__(self) -> tuple:
+        program = self._parts.target.program
+        return _unpickle, (to_content(self._stored()), program.model, program.args, program.kwargs)
 
     def __repr__(self) -> str:
-        history, diagnosis = self._history, self.diagnosis
-        first = _ENDINGS[history.ending].format(steps=len(history.elbo))
-        first += f", with {history.skipped} more skipped as not finite." if history.skipped else "."
-        elbo, error, recent = diagnosis.elbo, diagnosis.elbo_error, history.elbo[-max(2, len(history.elbo) // 4) :]
-        if math.isnan(elbo) and len(recent) > 1:
-            elbo, error = statistics.fmean(recent), statistics.stdev(recent) / math.sqrt(len(recent))
-        lines = [first + (f" ELBO {elbo:.2f} +/- {error:.2g}." if not math.isnan(elbo) else "")]
-        if not any(map(self._target.program.names, ["observed", "factor"])):
-            lines.append("No site is observed, so this is the prior. Were the data passed?")
-        return "\n".join(
-            [*lines, self._guide.approximation().setup.note, " ".join(diagnosis.verdict()), f"Next: {self._advice()}"]
+        return "\n".join(describe(self._current()))
+
+    def _repr_html_(self) -> str:
+        sites = sorted(self._parts.target.program.sites, key=lambda site: site.size)
+        names = [sites[0].name] + [site.name for site in sites[1:_NOTEBOOK_ROWS] if site.size <= _NOTEBOOK_ROWS]
+        table = self.summary(names, num_samples=_NOTEBOOK_DRAWS, seed=0)
+        words = "<br>".join(map(html.escape, describe(self._current())))
+        return f"<p><b>{self.status}</b><br>{words}</p>" + table.to_html(
+            max_rows=_NOTEBOOK_ROWS, float_format="{:.4g}".format
         )
 
-    def _advice(self) -> str:
-        if self._history.ending == "skips":
-            return "give each site a prior whose support is where the model is defined."
-        if not self.converged:
-            return "go on with fit(..., guide=result.guide). If it never settles, the posterior may be improper."
-        if self.diagnosis.problems:
-            return "see check(), and use sample(refine=True) or NUTS for these sites."
-        return (
-            "summary() or to_arviz(); check() looks harder." if self.diagnosis.ok else "check(), or compare with NUTS."
-        )
+    def _current(self) -> Parts:
+        """The parts, less a verdict that is about other weights than the guide now has."""
+        now = self.guide.approximation()
+        if now.setup is self._judged.setup and torch.equal(now.weights, self._judged.weights):
+            return self._parts
+        lapsed = Diagnosis(skipped=["The guide has changed since this fit was checked."])
+        return self._parts._replace(verdict=Verdict(lapsed))
+
+    def _record(self, verdict: Verdict) -> None:
+        self._parts, self._judged = self._parts._replace(verdict=verdict), self.guide.approximation()
+
+    def _source(self, refine: bool | None) -> Source:
+        if refine not in (None, True, False):
+            raise ValueError(f"refine must be True, False or None, but got {refine!r}.")
+        approximation, target, verdict = self.guide.approximation(), self._parts.target, self._current().verdict
+        if verdict.diagnosis.from_chains and (refine is None or refine):
+            return Source(approximation, target, verdict.chains)
+        if not refine:
+            return Source(approximation, target)
+        self._snapshot.require_unchanged(target.program)
+        with seeded(common_seed(target.joint.shards, None)):
+            return corrected_source(approximation, target, verdict.chains)
+
+    def _stored(self) -> StoredFit:
+        with self._as_fitted("save()", 0, is_collective=False):
+            return saving.to_stored(self._current())
+
+    @contextmanager
+    def _drawing(self, caller: str, sites: Sequence[str] | None, refine: bool | None, seed: int | None) -> Iterator[Source]:
+        """For a method that needs only as much of the model as these sites do."""
+        refuse_handlers(caller, uses_density=bool(refine))
+        with self._private(seed):
+            self._snapshot.require_drawable(self._parts.target.program, sites)
+            yield self._source(refine)
+
+    @contextmanager
+    def _as_fitted(self, caller: str, seed: int | None, is_collective: bool = True) -> Iterator[None]:
+        """For a method that needs the whole model and its data. All processes of a sharded fit call a collective one."""
+        refuse_handlers(caller)
+        with self._private(common_seed(self._parts.target.joint.shards, seed) if is_collective else seed):
+            self._snapshot.require_unchanged(self._parts.target.program)
+            yield
 
     @contextmanager
     def _private(self, seed: int | None) -> Iterator[None]:
-        with seeded(seed), torch.inference_mode(False), self._params.active():
+        """Run in the fit's own param store."""
+        with exclusive(), seeded(seed), torch.inference_mode(False), self._parts.params.active():
             yield
 
 
 def load(path: str | os.PathLike, model: Callable, *args: Any, model_kwargs: dict[str, Any] | None = None) -> Fit:
     """Open a file from :meth:`Fit.save`, given the model and the arguments that it was fitted with."""
-    with seeded(0):
-        return Fit(*saving.read(path, model, args, model_kwargs))
+    return _restore(read_fit(path), model, args, model_kwargs, f"'{path}'")
+
+
+def _unpickle(content: dict[str, Any], model: Callable, args: tuple, kwargs: dict[str, Any]) -> Fit:
+    """Pickles name this function, so it keeps its name and its place."""
+    return _restore(from_content(content, "The pickled fit"), model, args, kwargs, "The pickled fit")
+
+
+def _restore(stored: StoredFit, model: Callable, args: tuple, kwargs: dict[str, Any] | None, name: str) -> Fit:
+    with exclusive(), seeded(0):
+        return Fit(saving.from_stored(stored, model, args, kwargs, name))

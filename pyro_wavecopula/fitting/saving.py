@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -17,74 +16,86 @@ from ..model.params import OwnParams
 from ..model.program import Program
 from ..model.shards import Shards
 from ..model.sites import difference
-from ..model.target import Target
 from ..storage import records
-from ..storage.fit_file import StoredFit, read_fit, write_fit
-from ..verdict.diagnosis import Diagnosis
+from ..storage.fit_file import StoredFit, decode_chains, encode_chains
+from ..verdict.decide import Verdict
+from ..verdict.diagnosis import Diagnosis, SiteEvidence
 from ..verdict.drift import Drift
 from .loop import History
+from .parts import Parts
 
 _OPTIONS = ["copula", "rank", "base", "wavelet", "knots", "conditional", "path_gradient"]
+#: A site's log density may differ by this share on another machine, in float32 and in float64.
+_SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-4, 1e-7
 
 
-def write(
-    path: str | os.PathLike,
-    guide: AutoWaveletCopula,
-    target: Target,
-    params: OwnParams,
-    history: History,
-    diagnosis: Diagnosis,
-) -> None:
-    approximation = guide.approximation()
-    setup = approximation.setup
-    point = approximation.draw(setup.noise(1))[0][0].to(setup.dtype)
-    stored = StoredFit(
-        options={name: getattr(guide.options, name) for name in _OPTIONS},
+def to_stored(parts: Parts) -> StoredFit:
+    approximation, target = parts.guide.approximation(), parts.target
+    setup, (diagnosis, chains) = approximation.setup, parts.verdict
+    # The guide's draws may be impossible under the model, but the chains' are not.
+    points = approximation.draw(setup.noise(1))[0] if chains is None else chains.latest
+    point = points[0].to(setup.dtype, copy=True)
+    rows = {"drifts": list(map(list, diagnosis.drifts)), "evidence": list(map(list, diagnosis.evidence))}
+    return StoredFit(
+        options={name: getattr(parts.guide.options, name) for name in _OPTIONS},
         setup=records.encode(setup),
         weights=approximation.weights,
-        params=params.unconstrained(),
-        history=dataclasses.asdict(history),
-        diagnosis=vars(diagnosis) | {"drifts": [list(drift) for drift in diagnosis.drifts]},
+        params=parts.params.unconstrained(),
+        history=dataclasses.asdict(parts.history),
+        diagnosis=vars(diagnosis) | rows,
         point=point,
         terms=None if target.joint.shards.plate or target.obstacle() else _terms(target.joint, point),
+        chains=None if chains is None else encode_chains(chains),
     )
-    write_fit(path, stored)
 
 
-def read(
-    path: str | os.PathLike, model: Callable, args: tuple, kwargs: dict[str, Any] | None
-) -> tuple[AutoWaveletCopula, Target, OwnParams, History, Diagnosis]:
-    stored, params = read_fit(path), OwnParams()
+def from_stored(stored: StoredFit, model: Callable, args: tuple, kwargs: dict[str, Any] | None, name: str) -> Parts:
+    """:param name: What to call the stored fit in an error."""
+    params, mismatch = OwnParams(), f"{name} was fitted to a different model, or to different data"
     with params.active():
         program = Program(model, args, kwargs, [params])
         params.adopt(program.params)
         setup = records.decode(stored.setup, program.device)
-        mismatch = f"'{path}' was fitted to a different model, or to different data"
-        if change := difference(setup.sites, program.sites):
+        if change := difference(setup.sites, program.sites) or _parameter_change(stored, params):
             raise ModelError(f"{mismatch}: here, {change}.")
         if setup.dtype != program.dtype:
-            raise ModelError(f"'{path}' was fitted in {setup.dtype}, but this model runs in {program.dtype}.")
-        shapes = [{name: value.shape for name, value in own.items()} for own in (stored.params, params.unconstrained())]
-        for name, _ in shapes[0].items() ^ shapes[1].items():
-            raise ModelError(f"{mismatch}: the parameter '{name}' differs.")
+            raise ModelError(f"{name} was fitted in {setup.dtype}, but this model runs in {program.dtype}.")
         params.restore(stored.params)
 
+        guide = AutoWaveletCopula(model, **stored.options)
+        guide.install(Approximation(setup, stored.weights.to(program.device)))
         target = setup.target(Joint(program, Shards()))
-        if stored.terms is not None:
-            terms = _terms(target.joint, stored.point.to(program.device))
-            tolerance = 1e-4 if setup.dtype == torch.float32 else 1e-7
-            for name in {**stored.terms, **terms}:
-                pair = stored.terms.get(name, math.nan), terms.get(name, math.nan)
-                if not math.isclose(*pair, rel_tol=tolerance, abs_tol=10 * tolerance):
-                    raise ModelError(
-                        f"{mismatch}: the density of site '{name}' has changed. Load it with the model and arguments "
-                        "that it was fitted with; predict() takes new data."
-                    )
-    guide = AutoWaveletCopula(model, **stored.options)
-    guide.install(Approximation(setup, stored.weights.to(program.device)))
+        if change := guide.misfit(target.joint):
+            raise ModelError(f"{mismatch}: here, {change}.")
+        if site := _changed_site(stored, target.joint):
+            raise ModelError(
+                f"{mismatch}: the density of site '{site}' has changed. Load it with the model and arguments that it "
+                "was fitted with; predict() takes new data."
+            )
+
     diagnosis = Diagnosis(**stored.diagnosis)
     diagnosis.drifts = [Drift(*row) for row in diagnosis.drifts]
-    return guide, target, params, History(**stored.history), diagnosis
+    diagnosis.evidence = [SiteEvidence(*row) for row in diagnosis.evidence]
+    chains = None if stored.chains is None else decode_chains(stored.chains, program.device)
+    return Parts(guide, target, params, History(**stored.history), Verdict(diagnosis, chains))
+
+
+def _parameter_change(stored: StoredFit, params: OwnParams) -> str | None:
+    before = {name: value.shape for name, value in stored.params.items()}
+    now = {name: value.shape for name, value in params.unconstrained().items()}
+    return next((f"the parameter '{name}' differs" for name, _ in before.items() ^ now.items()), None)
+
+
+def _changed_site(stored: StoredFit, joint: Joint) -> str | None:
+    if stored.terms is None:
+        return None
+    terms = _terms(joint, stored.point.to(joint.program.device))
+    tolerance = _SINGLE_TOLERANCE if joint.program.dtype == torch.float32 else _DOUBLE_TOLERANCE
+    for name in stored.terms | terms:
+        before, now = stored.terms.get(name, math.nan), terms.get(name, math.nan)
+        if not math.isclose(before, now, rel_tol=tolerance, abs_tol=10 * tolerance):
+            return name
+    return None
 
 
 @torch.no_grad()

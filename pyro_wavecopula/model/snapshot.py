@@ -65,14 +65,14 @@ class Snapshot:
                 "again. Draws of the latent sites need neither, and predict() takes new data."
             )
 
-    def require_drawable(self, program: Program, sites: Collection[str] | None, uses_density: bool = False) -> None:
+    def require_drawable(self, program: Program, sites: Collection[str] | None) -> None:
         """Require as much of the fitted model as draws of these sites need, which for latent sites is nothing."""
         derived = program.names("deterministic")
         if sites is None:
             sites = derived
         elif isinstance(sites, str):
             sites = [sites]
-        if uses_density or any(name in program.enumerated for name in sites):
+        if any(name in program.enumerated for name in sites):
             self.require_unchanged(program)
         elif needed := [name for name in derived if name in sites]:
             # A deterministic site may read an enumerated one, which is drawn given the data.

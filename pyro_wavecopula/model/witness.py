@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -35,9 +35,11 @@ _RELEVANT_NATS = 30.0
 
 class Testimony(NamedTuple):
     #: Whether a fast path disagreed, and has been dropped from the density. What was fitted to it must be fitted again.
-    refit: bool
+    refit: bool = False
     #: By site, the share of the typical draws that the model rejects.
-    rejected: dict[str, float]
+    rejected: Mapping[str, float] = {}
+    #: Whether the density is positive at those draws even so, because the user has turned validation off.
+    extrapolated: bool = False
 
 
 @exclusive()
@@ -89,7 +91,8 @@ def witness(target: Target, typical: Tensor, far: Tensor, values: ToValues, seco
 
     readings = [seen.reading for seen in central] if user_validates() else _validated(comparison, typical, target)
     rejected = Counter(reading.rejection.site for reading in readings if reading.rejection)
-    return Testimony(refit, {name: count / len(typical) for name, count in rejected.items()})
+    shares = {name: count / len(typical) for name, count in rejected.items()}
+    return Testimony(refit, shares, extrapolated=bool(shares) and not user_validates())
 
 
 @exclusive()

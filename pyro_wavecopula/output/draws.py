@@ -2,65 +2,53 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 from pyro.distributions.util import scale_and_mask
+from torch import Tensor
 
-from ..approximation import Approximation, gather
-from ..arguments import choose_sites, require_count
+from ..approximation import gather
+from ..arguments import choose_sites
 from ..errors import ModelError
+from ..model.derived import with_derived
 from ..model.isolation import isolated
 from ..model.joint import site_log_prob
 from ..model.program import Program
 from ..model.replay import Values, over_draws, run_at, with_discrete
 from ..model.target import Target
-from ..verdict.chains import refined
-
-REFINE_GRADIENTS = 100
+from .source import Source
 
 
-def latent_chunks(
-    approximation: Approximation, target: Target, count: int, refine: bool = False, names: Sequence[str] | None = None
-) -> Iterator[Values]:
-    require_count("num_samples", count)
-    if not refine:
-        return approximation.chunks(count, names or [site.name for site in approximation.setup.sites])
-    if reason := target.obstacle():
-        raise ModelError(f"Draws cannot be refined: {reason}.")
-    return refined(approximation, target, count, REFINE_GRADIENTS)
-
-
-def sample(
-    approximation: Approximation, target: Target, count: int, sites: Sequence[str] | None = None, refine: bool = False
-) -> Values:
+def sample(source: Source, count: int, sites: Sequence[str] | None = None) -> Values:
     """The latent and deterministic sites, or those named, which may include enumerated ones."""
+    wanted = _choose(source.target, sites)
+    is_latent = set(wanted) <= {site.name for site in source.target.program.sites}
+    return _collect(source.target, source.chunks(count, wanted if is_latent else None), wanted, count)
+
+
+def by_chain(source: Source, count: int, sites: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+    """As :func:`sample`, shaped ``(chain, draw, *site_shape)``. The guide's draws are one chain."""
+    if source.history is None:
+        return {name: as_chains(value, 1) for name, value in sample(source, count, sites).items()}
+    chained = source.chained(count)
+    values = _collect(source.target, chained.chunks, _choose(source.target, sites), chained.count)
+    return {name: as_chains(value, chained.chains) for name, value in values.items()}
+
+
+def as_chains(value: Tensor, chains: int) -> np.ndarray:
+    return value.detach().unflatten(0, (chains, -1)).cpu().numpy()
+
+
+def _choose(target: Target, sites: Sequence[str] | None) -> list[str]:
     program = target.program
-    latent, derived = [site.name for site in program.sites], program.names("deterministic")
-    wanted = latent + derived if sites is None else choose_sites(sites, latent + derived + program.enumerated)
-    chunks = latent_chunks(approximation, target, count, refine, wanted if set(wanted) <= set(latent) else None)
-    chunks = with_derived(approximation, target, chunks, wanted)
+    usual = [site.name for site in program.sites] + program.names("deterministic")
+    return usual if sites is None else choose_sites(sites, usual + program.enumerated)
+
+
+def _collect(target: Target, chunks: Iterator[Values], wanted: list[str], count: int) -> Values:
+    if set(wanted) & set(target.program.names("deterministic")):
+        require_all_latents(target)
+    chunks = with_derived(target.program, chunks, wanted)
     return gather(({name: chunk[name] for name in wanted} for chunk in chunks), count)
-
-
-def with_derived(
-    approximation: Approximation, target: Target, chunks: Iterator[Values], wanted: Sequence[str]
-) -> Iterator[Values]:
-    """The draws, joined by any deterministic and enumerated sites in ``wanted``."""
-    program = target.program
-    derived = [name for name in program.names("deterministic") if name in wanted]
-    if derived:
-        require_all_latents(approximation, target)
-    if program.enumerated:
-        enumerated = run_at(program, _prototype_values(program), enumerate_rest=True).sites
-        tied = [n for n in derived if enumerated[n]["value"].shape != program.prototype.sites[n]["value"].shape]
-        if tied or set(wanted) & set(program.enumerated):
-            chunks = with_discrete(program, chunks)
-    if not derived:
-        return chunks
-
-    def derive(values: Values) -> Values:
-        run = run_at(program, values)
-        return {name: run.sites[name]["value"] for name in derived}
-
-    return over_draws(program, derive, chunks)
 
 
 def with_log_likelihood(program: Program, chunks: Iterable[Values], names: Sequence[str]) -> Iterator[Values]:
@@ -86,13 +74,9 @@ def with_log_likelihood(program: Program, chunks: Iterable[Values], names: Seque
     return over_draws(program, pointwise, chunks)
 
 
-def require_all_latents(approximation: Approximation, target: Target) -> None:
-    for name in set(target.program.hidden) - set(approximation.setup.observed):
+def require_all_latents(target: Target) -> None:
+    for name in set(target.program.hidden) - set(target.observed):
         raise ModelError(f"Site '{name}' is hidden from this guide, so the model cannot be run. Use Predictive.")
-
-
-def _prototype_values(program: Program) -> Values:
-    return {site.name: program.prototype.sites[site.name]["value"] for site in program.sites}
 
 
 def is_row_level(program: Program, name: str, observed: Sequence[str]) -> bool:

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..approximation import Approximation, gather
+from ..approximation import gather
 from ..arguments import choose_sites
 from ..arviz_api import from_groups
 from ..guide.auto import AutoWaveletCopula, require_guide
+from ..model.derived import with_derived
 from ..model.isolation import seeded
+from ..model.outer import refuse_handlers
 from ..model.replay import run_at, with_discrete
 from ..model.sites import Message
-from ..model.target import Target
 from . import draws, prediction
+from .source import Source, corrected_source
 
 #: Unless asked for, a group with one value for each draw and row is left out beyond this many values.
 _MAX_VALUES = 100_000_000
@@ -33,7 +35,7 @@ def to_arviz(
     refine: bool = False,
     seed: int | None = None,
 ) -> Any:
-    """Draws from a trained guide, as one chain of an ``InferenceData`` (ArviZ 0.23) or a ``DataTree`` (ArviZ 1.x).
+    """Draws from a trained guide, as an ``InferenceData`` (ArviZ 0.23) or a ``DataTree`` (ArviZ 1.x).
 
     ``posterior`` has the latent and deterministic sites, and ``observed_data`` the data. Plates name the dimensions.
 
@@ -43,33 +45,34 @@ def to_arviz(
     :param log_likelihood: Whether to add each observed site's pointwise log-likelihood; or the sites for which to,
         which may include a ``pyro.factor``. By default it is added unless it would take over 10⁸ values.
     :param posterior_predictive: Whether to add new draws of the observed sites, with the same default.
-    :param refine: Whether to move each draw by a short Hamiltonian Monte Carlo chain.
+    :param refine: Whether to give Hamiltonian Monte Carlo chains, run from the guide until they converge, with their
+        ``sample_stats``. Otherwise the guide's independent draws make one chain.
     """
     require_guide(guide)
-    with seeded(seed):
+    refuse_handlers("to_arviz()")
+    with guide.probing(), seeded(seed):
         approximation, target = guide.approximation(), guide.target(args, model_kwargs)
-        return convert(approximation, target, num_samples, coords, dims, log_likelihood, posterior_predictive, refine)
+        source = corrected_source(approximation, target) if refine else Source(approximation, target)
+        return convert(source, num_samples, coords, dims, log_likelihood, posterior_predictive)
 
 
 def convert(
-    approximation: Approximation,
-    target: Target,
+    source: Source,
     count: int,
     coords: dict[str, Any] | None,
     dims: dict[str, list[str]] | None,
     log_likelihood: bool | Sequence[str] | None,
     predictive: bool | None,
-    refine: bool,
 ) -> Any:
-    program = target.program
-    draws.require_all_latents(approximation, target)
-    sites = run_at(program, _one_draw(approximation, target)).sites
+    program = source.target.program
+    draws.require_all_latents(source.target)
+    sites = run_at(program, {name: value[0] for name, value in next(source.chunks(1)).items()}).sites
     observed = program.names("observed")
     posterior = [site.name for site in program.sites] + program.names("deterministic")
-    if count * sum(sites[name]["value"].numel() for name in observed) > _MAX_VALUES and None in (
-        log_likelihood,
-        predictive,
-    ):
+
+    chained = source.chained(count)
+    is_large = count * sum(sites[name]["value"].numel() for name in observed) > _MAX_VALUES
+    if is_large and (log_likelihood is None or predictive is None):
         warnings.warn(
             "The data have too many rows: log_likelihood and posterior_predictive are left out unless True.",
             stacklevel=3,
@@ -81,12 +84,16 @@ def convert(
         scored = choose_sites(log_likelihood, observed + program.names("factor"), "log_likelihood")
     predicted = [] if predictive is False else [name for name in observed if predictive or _can_draw(sites[name])]
 
-    chunks = draws.latent_chunks(approximation, target, count, refine)
-    chunks = with_discrete(program, chunks) if predicted and program.enumerated else chunks
-    chunks = draws.with_derived(approximation, target, chunks, posterior)
-    chunks = draws.with_log_likelihood(program, chunks, scored) if scored else chunks
-    chunks = prediction.with_predictions(program, chunks, predicted) if predicted else chunks
-    values = {name: _array(value)[None] for name, value in gather(chunks, count).items()}
+    chunks = chained.chunks
+    if predicted and program.enumerated:
+        chunks = with_discrete(program, chunks)
+    chunks = with_derived(program, chunks, posterior)
+    if scored:
+        chunks = draws.with_log_likelihood(program, chunks, scored)
+    if predicted:
+        chunks = prediction.with_predictions(program, chunks, predicted)
+    values = {name: draws.as_chains(value, chained.chains) for name, value in gather(chunks, chained.count).items()}
+
     groups = {
         "posterior": {name: values[name] for name in posterior},
         "log_likelihood": {name: values[f"log_likelihood/{name}"] for name in scored},
@@ -94,14 +101,10 @@ def convert(
         "observed_data": {name: _array(sites[name]["value"]) for name in observed},
     }
     choose_sites(list(dims or {}), list(sites), "dims")
-    return from_groups(groups, coords or {}, _plate_dims(sites, groups) | (dims or {}))
-
-
-def _one_draw(approximation: Approximation, target: Target) -> dict[str, Tensor]:
-    return {
-        name: value[0]
-        for name, value in next(approximation.chunks(1, [site.name for site in approximation.setup.sites])).items()
-    }
+    dims = _plate_dims(sites, groups) | (dims or {})
+    # ArviZ looks dimensions up by name, in whichever group, so a statistic must not be named as a site is.
+    statistics = {name: _array(value) for name, value in chained.statistics.items() if not dims.get(name)}
+    return from_groups(groups | {"sample_stats": statistics}, coords or {}, dims)
 
 
 def _can_draw(msg: Message) -> bool:

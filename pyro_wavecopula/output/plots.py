@@ -9,16 +9,31 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..approximation import Approximation
+from ..approximation import Approximation, gather
 from ..arguments import choose_sites, require_count
+from ..model.derived import with_derived
 from ..model.sites import Site, columns
+from ..verdict.importance import guide_draws
+from .draws import sample
+from .source import Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 #: A large model gets fewer draws, so that they hold about this many numbers.
-_DRAWS, _ELEMENTS = 10_000, 20_000_000
+_DRAWS, _LEAST_DRAWS, _ELEMENTS = 10_000, 500, 20_000_000
+_COLUMNS = 4
+#: The quantiles between which a panel is drawn. Long tails are mostly on the right.
+_SHOWN = [0.001, 0.995]
+_CURVE_STYLES: list[dict[str, Any]] = [
+    {"color": "C0", "label": "learned"},
+    {"color": "C1", "linestyle": "--", "label": "Gaussian"},
+]
+_HISTOGRAM_STYLES: dict[str, dict[str, Any]] = {
+    "reference": {"fill": True, "color": "0.82"},
+    "corrected": {"color": "C2", "linewidth": 1.5},
+}
 
 
 def plot_elbo(history: Sequence[float], ax: "Axes | None" = None) -> "Axes":
@@ -38,59 +53,73 @@ def plot_elbo(history: Sequence[float], ax: "Axes | None" = None) -> "Axes":
 
 @torch.no_grad()
 def plot_marginals(
-    approximation: Approximation,
-    sites: Sequence[str] | None,
-    reference: Mapping[str, Any] | None,
-    limit: int,
+    source: Source, sites: Sequence[str] | None, reference: Mapping[str, Any] | None, limit: int
 ) -> "Figure":
     from matplotlib import pyplot
 
     require_count("max_panels", limit)
-    known = {site.name: site for site in approximation.setup.sites}
-    chosen = [known[name] for name in choose_sites(sites, list(known))]
+    approximation, setup, program = source.approximation, source.approximation.setup, source.target.program
+    latent = {site.name: site for site in setup.sites}
     if sites is None:
-        chosen.sort(key=lambda site: site.size)
-    panels = [(site, index) for site in chosen for index in range(min(limit, math.prod(site.shape)))][:limit]
-    count = min(_DRAWS, max(500, _ELEMENTS // approximation.setup.dim))
-    free = torch.cat(
-        [
-            approximation.draw(approximation.setup.noise(len(part)))[0]
-            for part in torch.arange(count).split(approximation.setup.chunk)
-        ]
-    )
-    gaussian = free.mean(0) + torch.randn_like(free) * free.std(0)
-    learned, counterpart = approximation.setup.values(free), approximation.setup.values(gaussian)
+        names = sorted(latent, key=lambda name: latent[name].size)[:limit]
+    else:
+        names = choose_sites(sites, [*latent, *program.names("deterministic")])
 
-    width = min(4, len(panels))
-    figure, axes = pyplot.subplots(-(-len(panels) // width), width, squeeze=False, layout="constrained")
+    count = min(_DRAWS, max(_LEAST_DRAWS, _ELEMENTS // setup.dim))
+    z = torch.cat([z for z, _ in guide_draws(approximation, count)])
+    learned = _values(source, z, names)
+    gaussian = _values(source, z.mean(0) + torch.randn_like(z) * z.std(0), [name for name in names if name in latent])
+    histograms = {"reference": _read_reference(reference or {}, learned)}
+    if source.history is not None:
+        kept = len(source.history.draws) * source.history.chains
+        histograms["corrected"] = sample(source, min(count, kept), names)
+
+    panels = [(name, index) for name in names for index in range(min(limit, learned[name][0].numel()))][:limit]
+    width = min(_COLUMNS, len(panels))
+    figure, axes = pyplot.subplots(math.ceil(len(panels) / width), width, squeeze=False, layout="constrained")
     figure.set_size_inches(max(5.0, 3.0 * width), 2.2 * len(axes) + 0.5)
-    for ax, (site, index) in zip(axes.flat, panels):
-        values = _column(learned[site.name], index)
-        ends = np.quantile(values, [0.001, 0.995])
-        if reference is not None and site.name in reference:
-            given = torch.as_tensor(np.asarray(reference[site.name]))
-            if list(given.shape[given.dim() - len(site.shape) :]) != site.shape:
-                raise ValueError(f"reference['{site.name}'] must end with the site's shape, {tuple(site.shape)}.")
-            given_values = _column(given.reshape(-1, *site.shape), index)
-            ends = np.quantile(np.concatenate([np.resize(given_values, len(values)), values]), [0.001, 0.995])
-            _histogram(ax, given_values, ends, fill=True, color="0.82", label="reference")
-        curves = _exact_curves(approximation, site, index, free) or [
-            _smooth(v, ends) for v in (values, _column(counterpart[site.name], index))
-        ]
-        ax.plot(*curves[0], color="C0", label="learned")
-        ax.plot(*curves[1], color="C1", linestyle="--", label="Gaussian")
-        label = ", ".join(map(str, np.unravel_index(index, site.shape))) if site.shape else ""
-        ax.set(title=f"{site.name}[{label}]" if label else site.name, yticks=[], ylim=(0, None))
+    for ax, (name, index) in zip(axes.flat, panels):
+        others = {label: _column(found[name], index) for label, found in histograms.items() if name in found}
+        pooled = [_column(learned[name], index), *(np.resize(values, count) for values in others.values())]
+        ends = np.quantile(np.concatenate(pooled), _SHOWN)
+        for label, values in others.items():
+            _histogram(ax, values, ends, label=label, **_HISTOGRAM_STYLES[label])
+
+        curves = _exact_curves(approximation, latent[name], index, z) if name in latent else None
+        if curves is None:
+            curves = [_smooth(_column(found[name], index), ends) for found in (learned, gaussian) if name in found]
+        for curve, style in zip(curves, _CURVE_STYLES):
+            ax.plot(*curve, **style)
+        position = ", ".join(map(str, np.unravel_index(index, learned[name].shape[1:])))
+        ax.set(title=f"{name}[{position}]" if position else name, yticks=[], ylim=(0, None))
         if ends[1] > ends[0]:
             ax.set_xlim(*ends)
+
     for ax in axes.flat[len(panels) :]:
         ax.remove()
     entries = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels())}
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=_COLUMNS, frameon=False)
     return figure
 
 
-def _exact_curves(approximation: Approximation, site: Site, index: int, free: Tensor) -> list | None:
+def _values(source: Source, z: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+    setup = source.approximation.setup
+    chunks = with_derived(source.target.program, map(setup.values, z.split(setup.chunk)), names)
+    return gather(({name: chunk[name] for name in names} for chunk in chunks), len(z))
+
+
+def _read_reference(reference: Mapping[str, Any], learned: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The reference's draws of the plotted sites, with any chains joined."""
+    found = {}
+    for name in learned.keys() & reference.keys():
+        given, shape = torch.as_tensor(np.asarray(reference[name])), learned[name].shape[1:]
+        if given.shape[given.dim() - len(shape) :] != shape:
+            raise ValueError(f"reference['{name}'] must end with the site's shape, {tuple(shape)}.")
+        found[name] = given.reshape(-1, *shape)
+    return found
+
+
+def _exact_curves(approximation: Approximation, site: Site, index: int, draws: Tensor) -> list | None:
     """The learned and Gaussian densities, for a scalar that is a fixed function of one wavelet marginal."""
     if site.dependent or not site.rising or approximation.setup.is_conditioned(site):
         return None
@@ -98,8 +127,8 @@ def _exact_curves(approximation: Approximation, site: Site, index: int, free: Te
     marginal = approximation.marginals(approximation.setup.places(at))
     scores = torch.linspace(-3.6, 3.6, 145, dtype=torch.float64)
     curves = []
-    for line in (marginal.from_normal(scores[:, None])[:, 0], free[:, at].mean() + scores * free[:, at].std()):
-        z = free.mean(0).repeat(len(scores), 1)
+    for line in (marginal.from_normal(scores[:, None])[:, 0], draws[:, at].mean() + scores * draws[:, at].std()):
+        z = draws.mean(0).repeat(len(scores), 1)
         z[:, at] = line[:, None]
         x = _column(approximation.setup.values(z)[site.name], index)
         with np.errstate(divide="ignore"):

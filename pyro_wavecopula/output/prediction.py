@@ -17,26 +17,25 @@ from ..model.replay import Values, over_draws, run_at, with_discrete
 from ..model.sites import Message
 from ..model.snapshot import Snapshot
 from ..model.target import Target
-from .draws import is_row_level, latent_chunks
+from .draws import is_row_level
+from .source import Source
 
 
 def predict(
-    approximation: Approximation,
-    target: Target,
+    source: Source,
     args: tuple,
     kwargs: dict[str, Any] | None,
     count: int,
     sites: Sequence[str] | None,
     redraw: Sequence[str] | None,
-    snapshot: Snapshot | None = None,
+    snapshot: Snapshot,
 ) -> Values:
     """Posterior predictive draws for new arguments. See ``Fit.predict``.
 
-    :param snapshot: The model as it was fitted. By default, the model as it is now.
+    :param snapshot: The model as it was fitted.
     """
     count = require_count("num_samples", count)
-    snapshot = snapshot or take_snapshot(approximation, target)
-    old = target.program
+    old = source.target.program
     fitted = [site.name for site in old.sites] + old.enumerated
     # Hiding all that was not fitted lets new discrete sites through.
     new = Program(poutine.block(old.model, hide_fn=lambda msg: msg["name"] not in fitted), args, kwargs)
@@ -57,7 +56,7 @@ def predict(
     if not wanted:
         raise ModelError("The model has nothing to predict: a pyro.factor cannot be drawn. Use pyro.sample with obs=.")
 
-    chunks = latent_chunks(approximation, target, count)
+    chunks = source.chunks(count)
     if set(kept) & set(old.enumerated):
         snapshot.require_unchanged(old)  # They are drawn given the training data.
         chunks = with_discrete(old, chunks)

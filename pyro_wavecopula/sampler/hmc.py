@@ -17,7 +17,9 @@ class State(NamedTuple):
     position: Tensor  # (chains, dim)
     log_density: Tensor  # (chains,); -inf or NaN where the density is zero.
     gradient: Tensor  # (chains, dim)
-    image: Tensor  # (chains, any): whatever the caller derives from a position, carried along with it.
+    # Where the positions are a change of variables, the same points before it. They are only carried along.
+    original: Tensor  # (chains, dim)
+    original_log_density: Tensor  # (chains,)
 
 
 #: From positions to their state.

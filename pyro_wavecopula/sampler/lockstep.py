@@ -54,6 +54,11 @@ class Lockstep:
             self._estimate_metric([evaluate(batch) for batch in batches])
             self.gradients += len(batches)
 
+    def move_to(self, positions: Tensor) -> None:
+        """Go on from other positions, with the same tuning."""
+        self.state = self.evaluate(positions)
+        self.gradients += 1
+
     def step(self) -> Statistics:
         """Move every chain by one trajectory."""
         start, tuning = self.state, self.tuning

@@ -1,7 +1,7 @@
 """Importance weights of the guide's draws: the ELBO, the evidence and Pareto k̂."""
 
 import math
-import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,15 +9,16 @@ from torch import Tensor
 
 from ..approximation import Approximation
 from ..arviz_api import pareto_k
-from ..conditioning.cost import frame_cost
-from ..model.density import Cost
-from ..model.target import Target
+from ..model.density import Density
 
-MIN_DRAWS = 100
+#: Above this k̂, an importance-sampling estimate converges too slowly to use (Vehtari et al., arXiv 1507.02646).
+KHAT_LIMIT = 0.7
+#: Draws are weighed in batches of at most this size, so that one recording of the density serves them all.
+BATCH = 500
 
 
 class Weights(NamedTuple):
-    log: Tensor
+    log: Tensor  # log p(z, data) - log q(z), of shape (draws,); -inf where the density is zero.
 
     @property
     def elbo(self) -> tuple[float, float]:
@@ -31,7 +32,12 @@ class Weights(NamedTuple):
     @property
     def efficiency(self) -> float:
         """The effective share of the draws."""
-        return 1 / (len(self.log) * self.log.softmax(0).square().sum().item())
+        return (1 / (len(self.log) * self.log.softmax(0).square().sum())).nan_to_num(0).item()
+
+    @property
+    def impossible_share(self) -> float:
+        """The share of the draws at which the model's density is zero or undefined."""
+        return self.log.isinf().double().mean().item()
 
     @property
     def khat(self) -> float:
@@ -39,24 +45,18 @@ class Weights(NamedTuple):
 
 
 @torch.no_grad()
-def weigh(approximation: Approximation, target: Target, count: int, deadline: float = math.inf) -> Weights:
-    """The weights of ``count`` draws, or of fewer if ``time.perf_counter`` would pass ``deadline``."""
-    family, parts = approximation.family, []
-    size, last = min(approximation.setup.chunk, max(MIN_DRAWS, count // 8)), time.perf_counter()
+def guide_draws(approximation: Approximation, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Batches of z and log q(z)."""
+    size = min(BATCH, approximation.setup.chunk)
     for first in range(0, count, size):
-        y, log_prob = family.from_noise(approximation.setup.noise(min(size, count - first)))
-        parts.append(log_density(approximation, target, y)[0] - log_prob)
-        lap, last = time.perf_counter() - last, time.perf_counter()
-        if target.joint.shards.max(last + lap > deadline) and first + size >= MIN_DRAWS:
-            break
-    return Weights(torch.cat(parts))
+        yield approximation.draw(approximation.setup.noise(min(size, count - first)))
 
 
-def cost_of(approximation: Approximation, target: Target) -> Cost:
-    return target.density.cost.plus(frame_cost(approximation.setup.frame))
+def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:
+    log_density = density.evaluate(z, gradient=False).log_density
+    return (log_density - log_prob).nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
-def log_density(approximation: Approximation, target: Target, y: Tensor) -> tuple[Tensor, Tensor]:
-    """The posterior's log density in the family's own coordinates, -inf where it fails, and the matching z."""
-    z, log_det = approximation.setup.to_model(y)
-    return (target.density(z) + log_det).nan_to_num(-torch.inf, -torch.inf, -torch.inf), z.detach()
+def weigh(approximation: Approximation, density: Density, count: int) -> Weights:
+    """The weights of ``count`` new draws."""
+    return Weights(torch.cat([log_weights(density, *batch) for batch in guide_draws(approximation, count)]))

@@ -17,7 +17,7 @@ def test_a_verdict_lapses_when_the_guide_is_trained_further(tmp_path):
     result.save(tmp_path / "fit.pt")
     for stale in (result, load(tmp_path / "fit.pt", regression, X, y)):
         assert not stale.diagnosis.ok and "has changed since" in str(stale)
-    assert result.check(chains=32, gradients=10).ok and result.diagnosis.ok
+    assert result.check().ok and result.diagnosis.ok
 
 
 def test_reusing_a_guide_on_other_data_warns():

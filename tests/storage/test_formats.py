@@ -49,6 +49,15 @@ def test_stored_fits_state_dicts_and_param_stores_give_the_same_draws(path):
         torch.testing.assert_close(draws(guide), stored["draws"], rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_a_format_1_fit_keeps_its_ok_but_is_not_verified(case):
+    path = FOLDER / f"1.{case}.fit.pt"
+    stored, result = torch.load(path)["diagnosis"], load(path, model, CASES[case][0])
+    assert result.ok == (stored["chains"] > 0 and not stored["problems"])
+    assert result.status == ("wrong" if stored["problems"] else "unverified")
+    assert list(result.diagnosis.table.too_narrow) == [row[2] for row in stored["drifts"]]
+
+
 def test_the_current_format_has_its_files():
     assert len(list(FOLDER.glob(f"{VERSION}.*.fit.pt"))) == len(CASES)
 

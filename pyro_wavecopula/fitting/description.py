@@ -1,0 +1,49 @@
+"""A fit in words."""
+
+import math
+import statistics
+
+from ..verdict.diagnosis import Diagnosis
+from .loop import History
+from .parts import Parts
+
+_ENDINGS = {
+    "converged": "Converged in {steps} steps",
+    "max_steps": "Not converged: ran out of steps at {steps}",
+    "interrupted": "Not converged: interrupted after {steps} steps",
+    "skips": "Not converged: too many of the guide's draws fall where the model's density fails; {steps} steps",
+}
+
+
+def describe(parts: Parts) -> list[str]:
+    """Lines on the training, the conditioning, the verdict, and what to do next."""
+    diagnosis, program = parts.verdict.diagnosis, parts.target.program
+    lines = [_training(parts.history, diagnosis)]
+    if not program.names("observed") and not program.names("factor"):
+        lines.append("No site is observed, so this is the prior. Were the data passed?")
+    if parts.guide.setup is not None:
+        lines.append(parts.guide.setup.note)
+    return [*lines, " ".join(diagnosis.verdict()), f"Next: {_advice(parts)}"]
+
+
+def _training(history: History, diagnosis: Diagnosis) -> str:
+    line = _ENDINGS[history.ending].format(steps=len(history.elbo))
+    line += f", with {history.skipped} more skipped as not finite." if history.skipped else "."
+    elbo, error = diagnosis.elbo, diagnosis.elbo_error
+    recent = history.elbo[-max(2, len(history.elbo) // 4) :]
+    if not math.isfinite(elbo) and len(recent) > 1:
+        elbo, error = statistics.fmean(recent), statistics.stdev(recent) / math.sqrt(len(recent))
+    return f"{line} ELBO {elbo:.2f} +/- {error:.2g}." if math.isfinite(elbo) else line
+
+
+def _advice(parts: Parts) -> str:
+    diagnosis, ending = parts.verdict.diagnosis, parts.history.ending
+    if diagnosis.status in ("verified", "corrected") and (ending == "converged" or not parts.target.program.params):
+        return "summary() or to_arviz()."
+    if ending == "skips":
+        return "give each site a prior whose support is where the model is defined."
+    if ending != "converged":
+        return "go on with fit(..., guide=result.guide). If it never settles, the posterior may be improper."
+    if parts.guide.setup is not None and parts.guide.setup.rival:
+        return "constrain the model to one mode, or use a sampler that can cross between them."
+    return "refine(), to run chains until they converge."

@@ -1,0 +1,107 @@
+"""Where a posterior's draws come from: the guide, or the chains that corrected it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..approximation import Approximation
+from ..arguments import require_count
+from ..errors import ModelError
+from ..model.replay import Values
+from ..model.target import Target
+from ..sampler.history import ChainHistory, Draw
+from ..verdict.chains import run_on
+from ..verdict.check import judge, warn_unless_ok
+from ..verdict.plan import Plan
+
+#: ArviZ gets chains of at least this many draws where it can, since its R-hat is noisy on shorter ones.
+MIN_CHAIN_LENGTH = 100
+MIN_CHAINS = 4
+
+
+class Chained(NamedTuple):
+    """Draws in the order (chain, draw)."""
+
+    chunks: Iterator[Values]
+    chains: int
+    count: int  # In all.
+    statistics: dict[str, Tensor]  # Each (chains, count / chains). Empty for the guide's independent draws.
+
+
+class Source(NamedTuple):
+    approximation: Approximation
+    target: Target
+    history: ChainHistory | None = None  # With ``None``, the draws are the guide's.
+
+    def chunks(self, count: int, names: Sequence[str] | None = None) -> Iterator[Values]:
+        """Draws of the latent sites, or at least of those named. Chains run on if they have kept too few."""
+        count = require_count("num_samples", count)
+        if self.history is None:
+            return self.approximation.chunks(count, names or [site.name for site in self.approximation.setup.sites])
+        return self._values(self._shuffled(self.history, count))
+
+    def chained(self, count: int) -> Chained:
+        """``count`` draws as whole chains, evenly thinned; or a few more, if no number of chains divides it."""
+        count = require_count("num_samples", count)
+        history = self.history
+        if history is None:
+            return Chained(self.chunks(count), 1, count, {})
+        chains = _chain_count(count, history.chains, len(history.draws))
+        length = math.ceil(count / chains)
+        draws = history.draws + list(islice(self._run_on(history), max(0, length - len(history.draws))))
+        picks = [(index + 1) * len(draws) // length - 1 for index in range(length)]
+
+        z = torch.stack([draws[pick].position[:chains] for pick in picks], 1).flatten(0, 1)
+        columns = {name: torch.stack([d.statistics[name][:chains] for d in draws], 1) for name in draws[0].statistics}
+        statistics = {name: column[:, picks] for name, column in columns.items()}
+        # A divergence in a dropped draw is shown at the next one kept.
+        so_far = columns["diverging"].cumsum(1)[:, picks]
+        statistics["diverging"] = so_far.diff(dim=1, prepend=torch.zeros_like(so_far[:, :1])) > 0
+        return Chained(self._values(iter([z])), chains, len(z), statistics)
+
+    def _shuffled(self, history: ChainHistory, count: int) -> Iterator[Tensor]:
+        kept = history.positions().flatten(0, 1)
+        missing = max(0, count - len(kept))
+        for rows in torch.randperm(len(kept))[:count].split(self.approximation.setup.chunk):
+            yield kept[rows]
+        further = self._run_on(history)
+        while missing:
+            draws = islice(further, min(len(history.draws), math.ceil(missing / history.chains)))
+            z = torch.cat([draw.position for draw in draws])[:missing]
+            missing -= len(z)
+            yield z
+
+    def _run_on(self, history: ChainHistory) -> Iterator[Draw]:
+        return run_on(self.approximation, self.target.density, history)
+
+    def _values(self, batches: Iterator[Tensor]) -> Iterator[Values]:
+        setup = self.approximation.setup
+        return (setup.values(chunk) for z in batches for chunk in z.split(setup.chunk))
+
+
+def corrected_source(approximation: Approximation, target: Target, earlier: ChainHistory | None = None) -> Source:
+    """Run chains until they converge, and warn if they do not."""
+    if reason := target.obstacle():
+        raise ModelError(f"Draws cannot be refined: {reason}.")
+    verdict = judge(approximation, target, Plan(refine=True), earlier)
+    if verdict.chains is None:
+        raise ModelError(f"Draws cannot be refined. {' '.join(verdict.diagnosis.verdict())}")
+    warn_unless_ok(verdict.diagnosis, stacklevel=4)
+    return Source(approximation, target, verdict.chains)
+
+
+def _chain_count(count: int, available: int, kept: int) -> int:
+    """A divisor of ``count``: one whose chains need not run on, and then the most that are each long enough."""
+    divisors = [chains for chains in range(MIN_CHAINS, available + 1) if count % chains == 0]
+    fitting = [chains for chains in divisors if count // chains <= kept]
+    if long_enough := [chains for chains in fitting if count // chains >= MIN_CHAIN_LENGTH]:
+        return long_enough[-1]
+    if fitting:
+        return fitting[0]
+    if divisors and 2 * divisors[-1] > available:
+        return divisors[-1]
+    return min(available, count, max(MIN_CHAINS, math.ceil(count / kept)))

@@ -1,0 +1,198 @@
+"""Where the verdict is decided. Verifying and correcting are one run, which stops as soon as the status is known.
+
+1. Weigh the guide's draws, and start chains from some of them.
+2. If the weights are reliable and agree with the guide, and the first short stretch of the chains does too: verified.
+3. Otherwise run the chains on, and look at them now and then, until they settle the matter or the budget ends.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from ..approximation import Approximation
+from ..model.target import Target
+from ..model.witness import Testimony
+from ..sampler.convergence import superchain_of
+from ..sampler.history import WARM_UP, ChainHistory
+from .chains import BLOCK, IDEAL_LEAPFROGS, ChainRun, resume
+from .comparison import KS_TOLERANCE, compare_by_chains, compare_by_weights
+from .coordinates import leapfrog_cost
+from .diagnosis import Diagnosis
+from .drift import measure_drift
+from .evidence import MIN_EFFICIENCY, Evidence
+from .plan import MIN_DRAWS, Plan
+from .precision import measure_precision
+from .quantities import Quantities
+from .sample import GuideSample
+
+#: Weights: the draws of a first look, then the least and the most for a comparison.
+FIRST_DRAWS, LEAST_DRAWS, MOST_DRAWS = 500, 2000, 16_000
+#: The share of the budget that weights may take.
+WEIGHTS_SHARE = 0.1
+#: The chains are first looked at when they have kept this many draws in all, and this many iterations each.
+FIRST_LOOK_DRAWS, FIRST_LOOK_ITERATIONS = 4000, 50
+#: Between looks the run grows by its forecast need, within these factors.
+LEAST_GROWTH, MOST_GROWTH = 1.15, 2.5
+#: The effective draws that any verdict from chains needs. If the budget cannot give that, they stay short.
+LEAST_EFFECTIVE = 1500
+#: Chains that have not begun to mix on this share of the budget will not do so on the rest.
+PATIENCE = 0.25
+#: The guide's draws may cost this share of what the chains have: less if a correction would do as well.
+GUIDE_SHARE, GUIDE_SHARE_IF_CORRECTING = 0.5, 0.04
+#: Drift is measured on at most so many of the chains' latest draws.
+DRIFT_DRAWS = 8
+
+
+class Verdict(NamedTuple):
+    diagnosis: Diagnosis
+    chains: ChainHistory | None = None  # To draw from, or to go on from.
+
+
+def decide(
+    approximation: Approximation,
+    target: Target,
+    plan: Plan,
+    testimony: Testimony,
+    earlier: ChainHistory | None = None,
+    report: Callable[[str], None] = lambda stage: None,
+) -> Verdict:
+    """The verdict on an approximation. Ctrl-C gives the verdict so far.
+
+    :param earlier: Chains to go on from. They are left as they are.
+    :param report: Called with the stage after each iteration.
+    """
+    if reason := target.obstacle():
+        advice = "Give the model all of its data and no random draws, and call check(); or compare with NUTS."
+        return Verdict(Diagnosis(skipped=[f"There is no exact density to compare with: {reason}. {advice}"]))
+
+    with torch.no_grad():
+        inquiry = _Inquiry(approximation, target, plan, testimony, report)
+        try:
+            inquiry.conduct(earlier)
+        except KeyboardInterrupt:
+            inquiry.evidence.interrupted = True
+        return inquiry.verdict()
+
+
+class _Inquiry:
+    """Gathers :class:`Evidence` until it gives a status."""
+
+    def __init__(self, approximation: Approximation, target: Target, plan: Plan, testimony: Testimony, report: Callable[[str], None]) -> None:
+        self.approximation, self.density, self.plan, self.report = approximation, target.density, plan, report
+        self.quantities = Quantities(approximation.setup, target.program)
+        self.sample = GuideSample(approximation, target, self.quantities)
+        self.evidence = Evidence(approximation.setup, self.quantities, target.joint.shards, plan, testimony)
+        self.run: ChainRun | None = None
+
+    def conduct(self, earlier: ChainHistory | None) -> None:
+        self._weigh()
+        if earlier is not None:
+            self.run = resume(self.approximation, self.density, earlier)
+            self._run_long(self.run, math.ceil(LEAST_GROWTH * earlier.iterations))
+            return
+        if not len(self.sample.possible()):
+            return
+        self.run = run = self._start_chains()
+        self._run_short(run)
+        if self.plan.gradients is None and self.evidence.is_settled():
+            return
+        least_cost = LEAST_EFFECTIVE / run.history.chains * run.least_cost_per_draw
+        if self.plan.gradients is not None or least_cost <= self.plan.budget:
+            iterations = max(FIRST_LOOK_ITERATIONS, math.ceil(FIRST_LOOK_DRAWS / run.history.chains))
+            self._run_long(run, WARM_UP + iterations)
+
+    def verdict(self) -> Verdict:
+        history = self.run.history if self.run and self.run.history.draws else None
+        diagnosis = self.evidence.diagnosis(history)
+        is_spare = diagnosis.status == "verified" and not self.evidence.converged
+        return Verdict(diagnosis, None if is_spare else history)
+
+    def _weigh(self) -> None:
+        """Weigh a few draws, and then more for as long as they promise to verify the guide."""
+        sample, plan, evidence = self.sample, self.plan, self.evidence
+        affordable = int(WEIGHTS_SHARE * plan.budget / sample.weighed_cost)
+        most = max(MIN_DRAWS, min(MOST_DRAWS, affordable, plan.capacity(self.approximation.setup.dim)))
+        count = plan.num_samples or min(most, FIRST_DRAWS)
+        while True:
+            sample.grow(count, weigh=True)
+            is_efficient = sample.weights.efficiency >= MIN_EFFICIENCY
+            comparison = compare_by_weights(sample.table, sample.weights) if is_efficient else None
+            evidence.add_weights(sample.weights, comparison)
+            if comparison is None or plan.num_samples or plan.refine is True or count >= most:
+                return
+            is_settled = evidence.weights_agree() or evidence.worst(comparison.distance.max().item()) > KS_TOLERANCE
+            if count >= LEAST_DRAWS and is_settled:
+                return
+            count = min(most, max(LEAST_DRAWS, 2 * count))
+
+    def _start_chains(self) -> ChainRun:
+        setup, draws = self.approximation.setup, self.sample.possible()
+        count = self.plan.chain_count(leapfrog_cost(self.density, setup.dim), IDEAL_LEAPFROGS)
+        starts = draws[superchain_of(count) % len(draws)].to(setup.dtype)
+        return ChainRun(self.approximation, self.density, draws, ChainHistory(starts, self._capacity(count)))
+
+    def _capacity(self, chains: int) -> int:
+        columns = self.evidence.worst(self.sample.table.shape[1])
+        return max(DRIFT_DRAWS, self.plan.capacity(int(columns)) // chains)
+
+    def _run_short(self, run: ChainRun) -> None:
+        """One block, in coordinates that the run then sees no reason to leave."""
+        while run.block is None and self._may_go_on(run):
+            self._step(run)
+        self._measure_drift(run)
+
+    def _run_long(self, run: ChainRun, first_look: int) -> None:
+        history, evidence, look = run.history, self.evidence, first_look
+        history.capacity = max(history.capacity, self._capacity(history.chains))
+        while True:
+            try:
+                while (history.iterations < look or self.plan.gradients) and self._may_go_on(run):
+                    self._step(run)
+            except KeyboardInterrupt:
+                evidence.interrupted = True
+            is_last = evidence.interrupted or not self._may_go_on(run)
+            self._look(run, is_last)
+            is_hopeless = evidence.unmixed and self._share_spent(run) > PATIENCE
+            if is_last or is_hopeless or evidence.is_settled():
+                return
+            growth = evidence.growth if evidence.growth > 1 else math.sqrt(MOST_GROWTH)
+            kept = history.iterations - history.draws[0].iteration
+            look = history.iterations + math.ceil((min(MOST_GROWTH, max(LEAST_GROWTH, growth)) - 1) * max(BLOCK, kept))
+
+    def _look(self, run: ChainRun, is_last: bool) -> None:
+        """Measure the chains. Compare the guide with them too, unless the answer could change nothing yet."""
+        history, evidence, sample = run.history, self.evidence, self.sample
+        positions = history.positions()
+        table = self.quantities(positions.flatten(0, 1)).unflatten(0, positions.shape[:2])
+        evidence.add_precision(measure_precision(table, history.statistic("diverging")))
+        is_correcting = self.plan.refine is not False
+        if is_correcting and not (is_last or evidence.converged or evidence.unmixed):
+            return
+
+        share = GUIDE_SHARE_IF_CORRECTING if is_correcting else GUIDE_SHARE
+        most = min(history.capacity * history.chains, 2 * len(positions) * history.chains)
+        sample.grow(min(most, int(share * run.spent / sample.draw_cost)), weigh=False)
+        evidence.by_chains = compare_by_chains(sample.table, table)
+        self._measure_drift(run)
+
+    def _measure_drift(self, run: ChainRun) -> None:
+        late = run.history.draws[len(run.history.draws) // 3 :]
+        positions = torch.stack([draw.position for draw in late[:: -max(1, len(late) // DRIFT_DRAWS)]])
+        self.evidence.drifts = measure_drift(self.approximation.setup.sites, self.sample.z, positions.double())
+        self.evidence.block = run.block or self.evidence.block
+
+    def _step(self, run: ChainRun) -> None:
+        run.step()
+        is_correcting = self.plan.refine is not False and run.history.iterations > WARM_UP
+        self.report("Correcting" if is_correcting else "Checking")
+
+    def _may_go_on(self, run: ChainRun) -> bool:
+        return run.history.iterations < 2 or self._share_spent(run) < 1
+
+    def _share_spent(self, run: ChainRun) -> float:
+        by_gradients = run.gradients / self.plan.max_gradients
+        if self.plan.gradients is not None:
+            return by_gradients
+        return max(by_gradients, (run.spent + self.sample.spent) / self.plan.budget)

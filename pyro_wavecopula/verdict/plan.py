@@ -1,0 +1,69 @@
+"""How much a verdict may cost, and how that is shared out. Costs are counted and never timed, so a seed repeats it."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal
+
+from ..arguments import require_count
+from ..model.density import Cost
+
+Refine = bool | Literal["auto"]
+
+#: Nominal seconds at ``effort=1``: about as many real ones on a laptop.
+BUDGET = 75.0
+#: The most gradients of each chain at ``effort=1``, so that a tiny model that never mixes gives up sooner.
+MAX_GRADIENTS = 40_000
+#: The numbers of chains to choose from. More would each be too short to reach a narrow region.
+CHAIN_COUNTS = [16, 32, 64, 128]
+#: A typical run's iterations of warm-up for each chain, and later ones over all the chains.
+_TYPICAL_WARM_UP, _TYPICAL_DRAWS = 24, 8000
+#: The most draws to hold, of the guide or of the chains, and the most numbers in them at ``effort=1``.
+MAX_DRAWS, MAX_ELEMENTS = 32_768, 30_000_000
+MIN_CHAINS, MIN_DRAWS = 8, 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The user's choices. See ``fit`` and ``check``."""
+
+    refine: Refine = False
+    effort: float = 1.0
+    chains: int | None = None
+    gradients: int | None = None
+    num_samples: int | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.refine, bool) or (isinstance(self.refine, str) and self.refine == "auto")):
+            raise ValueError(f"refine must be 'auto', True or False, but got {self.refine!r}.")
+        if isinstance(self.effort, bool) or not isinstance(self.effort, Real) or not 0 < self.effort < math.inf:
+            raise ValueError(f"effort must be a positive number, but got {self.effort!r}.")
+        for name, least in [("chains", MIN_CHAINS), ("gradients", 1), ("num_samples", MIN_DRAWS)]:
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, require_count(name, value))
+                if value < least:
+                    raise ValueError(f"{name} must be at least {least}, but got {value}.")
+
+    @property
+    def budget(self) -> float:
+        return BUDGET * self.effort
+
+    @property
+    def max_gradients(self) -> float:
+        return self.gradients or MAX_GRADIENTS * self.effort
+
+    def capacity(self, columns: int) -> int:
+        """How many draws of so many numbers to hold."""
+        return max(MIN_DRAWS, int(min(MAX_DRAWS, max(1, self.effort) * MAX_ELEMENTS / columns)))
+
+    def chain_count(self, leapfrog: Cost, gradients_per_iteration: int) -> int:
+        """The number that makes a typical run cheapest: each chain adds a warm-up, but shares the calls' overhead.
+
+        The fewest are only for a model so costly that a run would be a short one anyway.
+        """
+
+        def typical_cost(chains: int) -> float:
+            return gradients_per_iteration * leapfrog.batch(chains) * (_TYPICAL_WARM_UP + _TYPICAL_DRAWS / chains)
+
+        best = min(CHAIN_COUNTS[1:], key=typical_cost)
+        return int(self.chains or (CHAIN_COUNTS[0] if typical_cost(best) > 4 * self.budget else best))

@@ -1,0 +1,45 @@
+"""The scalars that a verdict covers: every element of the latent sites, on their supports, and deterministic ones."""
+
+import torch
+from torch import Tensor
+
+from ..approximation import Setup
+from ..model.derived import with_derived
+from ..model.isolation import seeded
+from ..model.program import Program
+
+#: A deterministic site with more elements than this is judged by so many, evenly spaced.
+MAX_DERIVED = 2000
+
+
+class Quantities:
+    """Maps rows of z to a table with a column for each scalar.
+
+    :ivar sizes: How many columns each site has, in their order. Known after the first call.
+    """
+
+    def __init__(self, setup: Setup, program: Program) -> None:
+        self.setup, self.program = setup, program
+        self.derived = program.names("deterministic")
+        self.sizes: dict[str, int] = {}
+
+    def __call__(self, z: Tensor) -> Tensor:
+        chunks = (self.setup.values(chunk) for chunk in z.split(self.setup.chunk))
+        # Derived sites may take random numbers, and each process of a sharded fit a different amount of them.
+        with seeded(int(torch.randint(2**31, ())) if self.derived else None):
+            return torch.cat([self._columns(values) for values in with_derived(self.program, chunks, self.derived)])
+
+    def worst_by_site(self, values: Tensor) -> dict[str, float]:
+        """The largest of each site's ``values``, which have one entry for each column."""
+        pieces = zip(self.sizes, values.split(list(self.sizes.values())))
+        return {name: piece.max().item() for name, piece in pieces if len(piece)}
+
+    def _columns(self, values: dict[str, Tensor]) -> Tensor:
+        columns = {}
+        for name in [*(site.name for site in self.setup.sites), *self.derived]:
+            flat = values[name].reshape(len(values[name]), -1)
+            if name in self.derived and flat.shape[1] > MAX_DERIVED:
+                flat = flat[:, torch.linspace(0, flat.shape[1] - 1, MAX_DERIVED, dtype=torch.float64).long()]
+            columns[name] = flat.to(self.setup.dtype)
+        self.sizes = {name: flat.shape[1] for name, flat in columns.items()}
+        return torch.cat(list(columns.values()), 1)

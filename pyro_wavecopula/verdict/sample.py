@@ -1,0 +1,58 @@
+"""The guide's side of a comparison: a sample that grows as more precision is needed."""
+
+import torch
+from torch import Tensor
+
+from ..approximation import Approximation
+from ..conditioning.cost import frame_cost
+from ..model.target import Target
+from .importance import Weights, guide_draws, log_weights
+from .quantities import Quantities
+
+#: The nominal cost of drawing one coordinate, and of comparing it.
+_COORDINATE_COST = 1.5e-7
+#: A value costs this share of a value with its gradient.
+_VALUE_SHARE = 0.4
+#: Only so many draws of z are kept: enough to start the chains, and to measure their drift.
+_KEPT = 2000
+
+
+class GuideSample:
+    """:ivar z: The first draws, of shape ``(count, dim)``.
+    :ivar table: The quantities of all the draws, of shape ``(count, quantities)``.
+    :ivar weights: Those of the draws that were weighed, which come first.
+    :ivar spent: Nominal seconds so far.
+    """
+
+    def __init__(self, approximation: Approximation, target: Target, quantities: Quantities) -> None:
+        setup = approximation.setup
+        self._approximation, self._density, self._quantities = approximation, target.density, quantities
+        self.z = approximation.weights.new_zeros(0, setup.dim, dtype=torch.float64)
+        self.table: Tensor = approximation.weights.new_zeros(0)
+        self.weights = Weights(self.z.new_zeros(0))
+        self.spent = 0.0
+
+        value_cost = _VALUE_SHARE * target.density.cost.point
+        self.draw_cost = _COORDINATE_COST * setup.dim + _VALUE_SHARE * frame_cost(setup.frame).point
+        self.draw_cost += value_cost if quantities.derived else 0
+        self.weighed_cost = self.draw_cost + value_cost
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def grow(self, size: int, weigh: bool) -> None:
+        """Bring the sample up to ``size`` draws. Weighed ones must be asked for first."""
+        if size <= len(self):
+            return
+        batches = list(guide_draws(self._approximation, size - len(self)))
+        z = torch.cat([z for z, _ in batches])
+        table = torch.cat([self.table, self._quantities(z)])
+        if weigh:
+            self.weights = Weights(torch.cat([self.weights.log, *(log_weights(self._density, *b) for b in batches)]))
+        self.z, self.table = torch.cat([self.z, z[: _KEPT - len(self.z)]]), table
+        self.spent += len(z) * (self.weighed_cost if weigh else self.draw_cost)
+
+    def possible(self) -> Tensor:
+        """The kept draws at which the density is known to be positive."""
+        count = min(len(self.z), len(self.weights.log))
+        return self.z[:count][self.weights.log[:count].isfinite()]
