@@ -165,7 +165,9 @@ def _train(
     return (start, History()) if trainer is None else (trainer.result(), trainer.history)
 
 
-def _judge(approximation: Approximation, target: Target, plan: Plan | None, testimony: Testimony | None, bar: Progress) -> Verdict:
+def _judge(
+    approximation: Approximation, target: Target, plan: Plan | None, testimony: Testimony | None, bar: Progress
+) -> Verdict:
     if plan is None or testimony is None:
         return Verdict(Diagnosis(skipped=["It was not checked: call check() or refine() before relying on it."]))
     bar.show("Checking")

@@ -285,7 +285,9 @@ class Fit:
             return saving.to_stored(self._current())
 
     @contextmanager
-    def _drawing(self, caller: str, sites: Sequence[str] | None, refine: bool | None, seed: int | None) -> Iterator[Source]:
+    def _drawing(
+        self, caller: str, sites: Sequence[str] | None, refine: bool | None, seed: int | None
+    ) -> Iterator[Source]:
         """For a method that needs only as much of the model as these sites do."""
         refuse_handlers(caller, uses_density=bool(refine))
         with self._private(seed):
@@ -294,7 +296,7 @@ class Fit:
 
     @contextmanager
     def _as_fitted(self, caller: str, seed: int | None, is_collective: bool = True) -> Iterator[None]:
-        """For a method that needs the whole model and its data. All processes of a sharded fit call a collective one."""
+        """For a method that needs the model and its data. All processes of a sharded fit call a collective one."""
         refuse_handlers(caller)
         with self._private(common_seed(self._parts.target.joint.shards, seed) if is_collective else seed):
             self._snapshot.require_unchanged(self._parts.target.program)

@@ -30,7 +30,7 @@ def by_chain(source: Source, count: int, sites: Sequence[str] | None = None) -> 
     if source.history is None:
         return {name: as_chains(value, 1) for name, value in sample(source, count, sites).items()}
     chained = source.chained(count)
-    values = _collect(source.target, chained.chunks, _choose(source.target, sites), chained.count)
+    values = _collect(source.target, chained.chunks, _choose(source.target, sites), chained.total)
     return {name: as_chains(value, chained.chains) for name, value in values.items()}
 
 

@@ -92,7 +92,7 @@ def convert(
         chunks = draws.with_log_likelihood(program, chunks, scored)
     if predicted:
         chunks = prediction.with_predictions(program, chunks, predicted)
-    values = {name: draws.as_chains(value, chained.chains) for name, value in gather(chunks, chained.count).items()}
+    values = {name: draws.as_chains(value, chained.chains) for name, value in gather(chunks, chained.total).items()}
 
     groups = {
         "posterior": {name: values[name] for name in posterior},

@@ -28,8 +28,8 @@ class Chained(NamedTuple):
 
     chunks: Iterator[Values]
     chains: int
-    count: int  # In all.
-    statistics: dict[str, Tensor]  # Each (chains, count / chains). Empty for the guide's independent draws.
+    total: int
+    statistics: dict[str, Tensor]  # Each (chains, total / chains). Empty for the guide's independent draws.
 
 
 class Source(NamedTuple):

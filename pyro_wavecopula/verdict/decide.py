@@ -79,7 +79,14 @@ def decide(
 class _Inquiry:
     """Gathers :class:`Evidence` until it gives a status."""
 
-    def __init__(self, approximation: Approximation, target: Target, plan: Plan, testimony: Testimony, report: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        approximation: Approximation,
+        target: Target,
+        plan: Plan,
+        testimony: Testimony,
+        report: Callable[[str], None],
+    ) -> None:
         self.approximation, self.density, self.plan, self.report = approximation, target.density, plan, report
         self.quantities = Quantities(approximation.setup, target.program)
         self.sample = GuideSample(approximation, target, self.quantities)
