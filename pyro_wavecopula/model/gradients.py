@@ -7,9 +7,28 @@ import torch
 from torch import Tensor
 
 from ..tapes import routes
+from ..tapes.native.kernel import MAX_ELEMENTS
+from ..tapes.native.library import compiler
 from ..tapes.routes import Fastest, agree
+from ..tapes.tape import Tape
 
-__all__ = ["Gradients", "agree"]
+__all__ = ["Gradients", "agree", "kernel_cost"]
+
+#: Counted seconds of a gradient by kernel: a call, with the Python around it; and, for one point, each step, number
+#: and product term of the function's own tape. They fit 24 models to a factor of about two.
+_CALL, _STEP, _ELEMENT, _FLOP = 8e-5, 3e-9, 8e-10, 1e-10
+#: A tape with its backward pass writes about this many times as many numbers.
+_WITH_BACKWARD = 2.5
+
+
+def kernel_cost(tape: Tape) -> tuple[float, float] | None:
+    """Counted seconds for each call and each point, given the tape of one value. ``None`` if it gets no kernel.
+
+    It holds for a function with no extras and no leaves, which draws nothing at random.
+    """
+    if not compiler() or _WITH_BACKWARD * tape.elements > MAX_ELEMENTS:
+        return None
+    return _CALL, _STEP * len(tape.steps) + _ELEMENT * tape.elements + _FLOP * tape.flops
 
 
 class Gradients:

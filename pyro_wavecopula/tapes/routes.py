@@ -12,6 +12,7 @@ from torch import Tensor
 from .native.kernel import Kernel, is_recording
 from .native.library import interpreter
 from .native.lower import Unsupported
+from .native.substitutes import Substitutes
 from .record import Recording, record
 from .tape import Tape
 
@@ -120,7 +121,7 @@ class KernelRoute:
     def _record(self, row: Tensor) -> None:
         self._example = row + _NUDGE * (1 + row.abs()) * torch.arange(1, 1 + row.numel()).to(row).sin().view_as(row)
         try:
-            with torch.random.fork_rng(devices=[]):
+            with torch.random.fork_rng(devices=[]), Substitutes():
                 recording = record(self.fn, self._example.clone())
         except Exception:  # If the fault is not this row's own, the plain call raises it again.
             self.declined = self.calls > _RECORDING_ATTEMPTS

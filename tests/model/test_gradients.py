@@ -117,3 +117,13 @@ def test_a_missing_compiler_leaves_tapes_and_a_working_one_leaves_no_files(tmp_p
     route = Gradients(quartic)
     assert_right(route, quartic)
     assert route.routes[True].by_kernel.declined and route.routes[True].by_tape.tapes
+
+
+def test_a_bernoulli_likelihood_keeps_its_gradient_in_both_arguments():
+    def likelihood(point):
+        logits = point[:2] * torch.tensor([1.0, 300.0])
+        return torch.distributions.Bernoulli(logits=logits, validate_args=False).log_prob(point[2].expand(2)).sum()
+
+    route = Gradients(torch.vmap(likelihood))
+    assert_right(route, lambda points: torch.stack([likelihood(point) for point in points]))
+    assert route.routes[True].by_kernel.serves(2)

@@ -227,6 +227,7 @@ def random_program(seed):
     steps = [
         *(torch.add, torch.sub, torch.mul, torch.logaddexp, added_in_place),
         lambda x, y: x / (1 + y**2),
+        lambda x, y: -(x * y[0].tanh()) * 2 + x / (2 + y[-1].sin()) - y * -1,
         lambda x, y: x.tanh() * constant(len(x)) + constant(len(x)),
         lambda x, y: torch.where(constant(len(x)) > 0, x, y),
         lambda x, y: torch.where(x > 0.123, x.sin(), y),
@@ -261,3 +262,14 @@ def unseen(draw):
             return draw(*args)
 
     return hidden
+
+
+def test_threads_and_other_rows_do_not_change_a_rows_results(monkeypatch):
+    rows = torch.randn(203, 60)
+    kernel = compare(lambda x: (MATRIX @ x).tanh().sum(), rows[0], rows[:2])
+    alone = torch.cat([kernel(row[None])[1] for row in rows])
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(kernel, "row_seconds", 1.0)
+    assert torch.equal(kernel(rows)[1], alone)
+    with pytest.raises(ValueError, match="rows of shape"):
+        kernel(rows[:, :5])

@@ -17,7 +17,8 @@ from .library import STRIP
 _CELL_TAG = 0x7FFD
 _FIELD_BITS = 24
 _FIELD = (1 << _FIELD_BITS) - 1
-_ZERO, _ONE = np.array([0.0, 1.0]).view(np.int64)
+_ZERO, _ONE, _MINUS_ONE = np.array([0.0, 1.0, -1.0]).view(np.int64)
+_ARITHMETIC = ("add", "sub", "mul", "div")
 #: For each operation, the operands (by position) and values that leave its other operand as it is.
 _NEUTRAL = {"add": [(0, _ZERO), (1, _ZERO)], "sub": [(1, _ZERO)], "mul": [(0, _ONE), (1, _ONE)], "div": [(1, _ONE)]}
 #: A long instruction is shortened only to this share or less, since it then runs apart from its neighbours.
@@ -79,10 +80,16 @@ class Circuit:
         table = np.empty((len(arrays), *shape), np.int64)
         for row, codes in enumerate(arrays):
             table[row] = codes
-        return Array(self, self._simplify(operation, table.reshape(len(arrays), -1)).reshape(shape))
+        table = table.reshape(len(arrays), -1)
+        results = self._by_factors(operation, table) if operation in _ARITHMETIC and table.shape[1] > STRIP else None
+        return Array(self, (self._simplify(operation, table) if results is None else results).reshape(shape))
 
     def accumulate(self, terms: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
         """``sums[j] = Σ terms[targets == j]`` for j below ``size``. The terms and the sums are flat codes."""
+        rest, factor = self._factored(terms)
+        if factor != _ONE and size < len(terms):
+            return self._times(self.accumulate(rest, targets, size), factor, np.bincount(targets, minlength=size) > 0)
+
         varies = is_cell(terms)
         constant = np.bincount(targets[~varies], terms[~varies].view(np.float64), size)
         terms, targets = terms[varies], targets[varies]
@@ -126,6 +133,37 @@ class Circuit:
             matrix = matrix[first]
         products = [self._write("linear", column[None].copy(), len(matrix), matrix) for column in columns.T]
         return np.stack(products, 1)[rows]
+
+    def _factored(self, codes: np.ndarray) -> tuple[np.ndarray, np.int64]:
+        """Flat codes as a rest times one factor that they all share, which is 1 if none is known."""
+        if len(codes) > STRIP and (codes == codes[0]).all():
+            return np.full_like(codes, _ONE), codes[0]
+        if len(codes) > STRIP and is_cell(codes).all() and (maker(codes) == maker(codes[0])).all():
+            source = self.instructions[maker(codes[0])]
+            if source.operation == "mul" and (source.operands[1] == source.operands[1, 0]).all():
+                return source.operands[0, position(codes)], source.operands[1, 0]
+        return codes, _ONE
+
+    def _by_factors(self, operation: str, table: np.ndarray) -> np.ndarray | None:
+        """Apply shared factors last, where they merge, or pass through a sum. A backward pass is full of them."""
+        (left, left_factor), (right, right_factor) = self._factored(table[0]), self._factored(table[1])
+        if left_factor == right_factor == _ONE:
+            return None
+        factors = np.array([[left_factor], [right_factor]])
+        if operation in ("mul", "div"):
+            return self._times(
+                self._simplify(operation, np.stack([left, right])), self._simplify(operation, factors)[0]
+            )
+        if np.array_equal(left, right):
+            return self._times(left, self._simplify(operation, factors)[0])
+        if right_factor == _MINUS_ONE:
+            return self._simplify("sub" if operation == "add" else "add", np.stack([table[0], right]))
+        return None
+
+    def _times(self, codes: np.ndarray, factor: np.int64, where: Any = slice(None)) -> np.ndarray:
+        results = codes.copy()
+        results[where] = self._simplify("mul", np.stack([codes[where], np.full_like(codes[where], factor)]))
+        return results
 
     def _simplify(self, operation: str, table: np.ndarray) -> np.ndarray:
         """Settle the columns of ``table`` that need no work at run time, and compute the others."""
@@ -188,15 +226,10 @@ class Array:
     __add__, __radd__ = _operator("add"), _operator("add", swap=True)
     __sub__, __rsub__ = _operator("sub"), _operator("sub", swap=True)
     __mul__, __rmul__ = _operator("mul"), _operator("mul", swap=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", swap=True)
     __lt__, __gt__ = _operator("lt"), _operator("lt", swap=True)
     __le__, __ge__ = _operator("le"), _operator("le", swap=True)
-    __rtruediv__, equals = _operator("div", swap=True), _operator("eq")
-
-    def __truediv__(self, other: Any) -> "Array":
-        other = self.circuit.array(other)
-        if self.codes.size > STRIP and (other.codes == other.codes.flat[0]).all():
-            return self * (1 / other)  # One division, where it is the slowest arithmetic.
-        return self.apply("div", other)
+    equals = _operator("eq")
 
     def __neg__(self) -> "Array":
         return self * -1
@@ -220,7 +253,8 @@ def _fold(operation: str, table: np.ndarray) -> np.ndarray:
     operands = list(torch.from_numpy(table.view(np.float64)))
     if operation == "where":
         operands[0] = operands[0] != 0
-    return getattr(torch, operation)(*operands).double().numpy().view(np.int64)
+    function = getattr(torch, operation, None) or getattr(torch.special, operation)
+    return function(*operands).double().numpy().view(np.int64)
 
 
 def _repeats(table: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

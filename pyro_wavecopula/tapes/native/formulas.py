@@ -20,8 +20,6 @@ _SMALL_MATRIX = 64
 _MAX_TERMS = 100_000
 #: The most instructions that one operation may become.
 _MAX_INSTRUCTIONS = 256
-#: Below this, log Φ is taken from its asymptotic series, whose first omitted term is then under 1e-13.
-_FAR_TAIL = -30.0
 
 
 def where(condition: Array, yes: Any, no: Any) -> Array:
@@ -92,18 +90,6 @@ def _times_log(x: Any, y: Any, operation: str) -> Array:
     circuit = (x if isinstance(x, Array) else y).circuit
     x, y = circuit.array(x), circuit.array(y)
     return where(x.equals(0) * y.equals(y), 0, x * y.apply(operation))
-
-
-def _log_ndtr(x: Array) -> Array:
-    """log Φ(x). In the far tail Φ(x) = φ(x) / |x| · (1 - 1/x² + 3/x⁴ - 15/x⁶ + ...)."""
-    tail = 0.5 * (x.apply("abs") * math.sqrt(0.5)).apply("erfc")
-    inverse = -1 / x
-    r = inverse * inverse
-    series = 1 + r * (-1 + r * (3 + r * (-15 + r * (105 + r * -945))))
-    # One logarithm serves all three ranges: log(1 - t) is log(u) plus the rounding error of u = 1 - t.
-    far, upper, rest = x < _FAR_TAIL, x > 0, 1 - tail
-    argument = where(far, series * inverse * (2 * math.pi) ** -0.5, where(upper, rest, tail))
-    return log(argument) + where(far, -0.5 * x * x, where(upper, (1 - rest) - tail, 0))
 
 
 def _axes(x: Array, dim: int | Sequence[int] | None) -> tuple[int, ...]:
@@ -284,7 +270,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "logaddexp": _log_add_exp,
     "xlogy": lambda x, y: _times_log(x, y, "log"),
     "special_xlog1py": lambda x, y: _times_log(x, y, "log1p"),
-    "special_log_ndtr": _log_ndtr,
+    "special_log_ndtr": lambda x: x.apply("log_ndtr"),
     # Reductions.
     "sum": _sum,
     "mean": _mean,

@@ -1,6 +1,7 @@
 """A tape for one row, as a function of any number of rows."""
 
 import ctypes
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ..record import record
 from ..tape import Tape
-from .library import LANES, interpreter
+from .library import CELL_BYTES, LANES, interpreter
 from .lower import Unsupported, lower
 from .schedule import schedule
 
@@ -19,8 +20,8 @@ from .schedule import schedule
 MAX_ELEMENTS = 3_000_000
 #: The most cells that a kernel holds: 64 MB.
 _MAX_CELLS = 1_000_000
-#: Counted seconds for each number that a kernel computes.
-_CELL_SECONDS = 1e-9
+#: A thread is started only for this many counted seconds of work.
+_THREAD_SECONDS = 1e-4
 
 
 class Kernel:
@@ -42,7 +43,8 @@ class Kernel:
         self.code = schedule(circuit.instructions, len(self.segments))
         if self.code.cells > _MAX_CELLS or interpreter().result() is None:
             raise Unsupported("the tape needs too much memory, or there is no C compiler")
-        self.row_seconds = _CELL_SECONDS * sum(int(records["count"].sum()) for records in self.code.segments)
+        self.row_seconds = self.code.row_seconds
+        self._row_shape = example.shape[1:]
         self._arrays = [torch.from_numpy(array) for array in (self.code.tables, self.code.weights)]
         self._records = [torch.from_numpy(records.view("int32")) for records in self.code.segments]
         self._calls: dict[tuple[int, int], Tape] = {}  # By segment and number of rows.
@@ -55,34 +57,41 @@ class Kernel:
         return self.evaluate(rows)
 
     def evaluate(self, rows: Tensor) -> list[Tensor]:
-        # While torch has its turn between segments, every row's cells must be kept.
-        blocks = 1 if len(self.segments) == 1 else -(-len(rows) // LANES)
-        if blocks * self.code.cells > _MAX_CELLS:
-            pieces = [self.evaluate(piece) for piece in rows.split(_MAX_CELLS // self.code.cells * LANES)]
+        """The results do not depend on the number of threads."""
+        if rows.shape[1:] != self._row_shape or not rows.is_cpu:  # The machine would read past their end.
+            raise ValueError(f"This kernel takes rows of shape {tuple(self._row_shape)} on the CPU.")
+        blocks, room = math.ceil(len(rows) / LANES), _MAX_CELLS // self.code.cells
+        threads = max(
+            1, min(torch.get_num_threads(), blocks, room, int(len(rows) * self.row_seconds / _THREAD_SECONDS))
+        )
+        # While torch has its turn between segments, every block's cells must be kept.
+        arenas = threads if len(self.segments) == 1 else blocks
+        if arenas > room:
+            pieces = [self.evaluate(piece) for piece in rows.split(room * LANES)]
             return [torch.cat(results) for results in zip(*pieces)]
 
-        memory = self._memory(blocks)
+        memory = self._memory(arenas)
         values = [rows]
         for index, segment in enumerate(self.segments):
-            values = self._run(index, values, len(rows), memory)
+            values = self._run(index, values, len(rows), memory, arenas, threads)
             if segment.call is not None:
                 values = self._call(index, segment.call, values)
         self._spare.append(memory)
         return values
 
-    def _run(self, index: int, inputs: Sequence[Tensor], count: int, memory: Tensor) -> list[Tensor]:
+    def _run(
+        self, index: int, inputs: Sequence[Tensor], count: int, memory: Tensor, arenas: int, threads: int
+    ) -> list[Tensor]:
         segment, records, (tables, weights) = self.segments[index], self._records[index], self._arrays
         skipped = 1 if segment.call is None else 0  # The tape's own outputs have a dimension for the row.
-        outputs = [
-            torch.empty(count, *port.shape[skipped:], dtype=torch.float64, device="cpu") for port in segment.outputs
-        ]
+        outputs = [memory.new_empty((count, *port.shape[skipped:])) for port in segment.outputs]
         tensors = [tensor.double().contiguous() for tensor in inputs] + outputs
         ports = (ctypes.c_void_p * len(tensors))(*[tensor.data_ptr() for tensor in tensors])
         program = (records.data_ptr(), len(self.code.segments[index]), tables.data_ptr(), weights.data_ptr(), ports)
 
         run = interpreter().result()
         assert run is not None
-        run(*program, 0, count, memory.data_ptr(), 0 if len(self.segments) == 1 else self.code.cells)
+        run(*program, count, memory.data_ptr(), self.code.cells * CELL_BYTES, arenas, threads)
         return [out if port.dtype == out.dtype else out.to(port.dtype) for out, port in zip(outputs, segment.outputs)]
 
     def _call(self, index: int, call: Tape, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -99,10 +108,10 @@ class Kernel:
             self._calls[key] = recording.tape
         return recording.results
 
-    def _memory(self, blocks: int) -> Tensor:
-        if self._spare and len(memory := self._spare.pop()) >= blocks:
+    def _memory(self, arenas: int) -> Tensor:
+        if self._spare and len(memory := self._spare.pop()) >= arenas:
             return memory
-        memory = torch.empty(blocks, self.code.cells, LANES, dtype=torch.float64, device="cpu")
+        memory = torch.empty(arenas, self.code.cells, LANES, dtype=torch.float64, device="cpu")
         memory[:, : len(self.code.constants)] = torch.from_numpy(self.code.constants)[:, None]
         return memory
 

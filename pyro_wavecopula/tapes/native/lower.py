@@ -55,9 +55,10 @@ def lower(tape: Tape, example: Tensor) -> tuple[Circuit, list[Segment]]:
     lowering = _Lowering(tape.constants)
     lowering.examples[tape.inputs[0]] = example.clone()
     lowering.load(tape.inputs)
+    affordable = _TRAFFIC_PER_STEP * len(tape.steps) + _TRAFFIC_PER_ELEMENT * tape.elements
     for step in tape.steps:
         lowering.add(step)
-        if lowering.traffic > _TRAFFIC_PER_STEP * len(tape.steps) + _TRAFFIC_PER_ELEMENT * tape.elements:
+        if lowering.traffic > affordable:
             raise Unsupported("most of its work is torch's, and the machine would only add copying")
     lowering.store(tape.outputs, None)
     return lowering.circuit, lowering.segments

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .circuit import Instruction, is_cell, maker, position, results_of
-from .library import ELEMENTWISE, OPERATIONS, STRIP
+from .library import CELL_BYTES, ELEMENTWISE, OPERATIONS, STRIP
 
 #: As ``Instruction`` in machine.c.
 _RECORD = np.dtype(
@@ -19,6 +19,12 @@ _RECORD = np.dtype(
     + [("table", np.int32, 4), ("advance", np.int32, 4)]
 )
 _OPCODES = {operation: number for number, operation in enumerate(OPERATIONS)}
+#: Counted seconds for each number, or each term of a product, by operation. They are measured on one core with AVX2.
+_SECONDS = np.full(len(OPERATIONS), 3e-10)
+_SECONDS[_OPCODES["floor"] : len(ELEMENTWISE)] = 3e-9  # The functions.
+_SECONDS[[_OPCODES["load"], _OPCODES["store"]]] = 1.5e-9
+_SECONDS[_OPCODES["linear"]] = 1e-10
+_INSTRUCTION_SECONDS = 2e-9
 #: ``linear`` in machine.c works on this many rows of its matrix at once.
 _INTERLEAVED = 4
 
@@ -29,6 +35,13 @@ class Code(NamedTuple):
     weights: np.ndarray
     constants: np.ndarray  # The values of the first cells.
     cells: int
+
+    @property
+    def row_seconds(self) -> float:
+        """The counted time of one row."""
+        records = np.concatenate(self.segments)
+        terms = np.maximum(records["width"], 1) * records["count"].astype(float)
+        return float(terms @ _SECONDS[records["operation"]]) + _INSTRUCTION_SECONDS * len(records)
 
 
 #: For each instruction that is needed, those whose cells it reads, and whether it reads them in step, in one chain.
@@ -53,7 +66,9 @@ def schedule(instructions: list[Instruction], segments: int) -> Code:
     tables[varies] = len(constants) + starts[makers] + np.where(local[makers], places % STRIP, places)
 
     records = [np.array(segment, _RECORD) for segment in writer.records]
-    return Code(records, tables, np.concatenate(writer.weights), constants.view(np.float64), len(constants) + cells)
+    return Code(
+        records, tables * CELL_BYTES, np.concatenate(writer.weights), constants.view(np.float64), len(constants) + cells
+    )
 
 
 def _chain_length(instruction: Instruction) -> int:

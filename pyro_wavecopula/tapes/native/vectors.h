@@ -78,6 +78,20 @@ static Vector vector_log1p(Vector x) {
     return vector_log(u) + (x - (u - 1)) / u;
 }
 
+/* Beyond this, erfc nears underflow, and the first term that the series below omits is under 1e-13. */
+#define FAR_TAIL 30
+
+/* log Φ(x). In the far left tail, Φ(x) = φ(x) / |x| · (1 - 1/x² + 3/x⁴ - 15/x⁶ + ...). */
+static Vector vector_log_ndtr(Vector x) {
+    Mask far = x < -FAR_TAIL;
+    Vector tail = 0.5 * vector_erfc(CHOOSE(far, ALL(0.0), MAGNITUDE(x) * M_SQRT1_2)), rest = 1 - tail;
+    Vector result = vector_log(CHOOSE(x > 0, rest, tail)) + CHOOSE(x > 0, (1 - rest) - tail, ALL(0.0));
+    if (EVERY(~far)) return result;
+
+    Vector r = 1 / (x * x), series = 1 - r * (1 - r * (3 - r * (15 - r * (105 - r * 945))));
+    return CHOOSE(far, vector_log(series / (MAGNITUDE(x) * sqrt(2 * M_PI))) - 0.5 * x * x, result);
+}
+
 /* From here up, the asymptotic series of log Γ and ψ below are exact to rounding. Smaller arguments are moved up. */
 #define SERIES_START 12
 
