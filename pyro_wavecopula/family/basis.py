@@ -1,14 +1,36 @@
 """The wavelet basis: one step of the inverse discrete wavelet transform (IDWT), as a matrix."""
 
 import functools
-import warnings
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from types import ModuleType
 
 import pywt
 import torch
 from torch import Tensor
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", message="pkg_resources is deprecated")
+
+@contextmanager
+def _lent_pkg_resources() -> Iterator[None]:
+    """pytorch-wavelets imports one function from ``pkg_resources``, which setuptools no longer ships.
+
+    The stand-in lasts only for that import, so no other code can mistake it for the real module.
+    """
+    if sys.modules.get("pkg_resources") is not None:
+        yield
+        return
+    stand_in = ModuleType("pkg_resources")
+    vars(stand_in)["resource_stream"] = lambda package, name: resources.files(package).joinpath(name).open("rb")
+    sys.modules["pkg_resources"] = stand_in
+    try:
+        yield
+    finally:
+        del sys.modules["pkg_resources"]
+
+
+with _lent_pkg_resources():
     from pytorch_wavelets import DWT1DInverse
 
 MIN_KNOTS = 4
