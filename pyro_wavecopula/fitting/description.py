@@ -3,6 +3,7 @@
 import math
 import statistics
 
+from ..tapes.internals import internals
 from ..verdict.diagnosis import Diagnosis
 from .loop import History
 from .parts import Parts
@@ -23,6 +24,8 @@ def describe(parts: Parts) -> list[str]:
         lines.append("No site is observed, so this is the prior. Were the data passed?")
     if parts.guide.setup is not None:
         lines.append(parts.guide.setup.note)
+    if notice := internals().notice:
+        lines.append(notice)
     return [*lines, " ".join(diagnosis.verdict()), f"Next: {_advice(parts)}"]
 
 

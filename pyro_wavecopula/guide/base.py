@@ -23,7 +23,7 @@ from ..start.epoch import EpochRestart
 from ..start.examine import examine, is_other_data, misfit, same_layout
 from ..start.first import make_setup
 from ..storage import records
-from ..tapes.record import outside_jit
+from ..tapes.internals import outside_jit
 from . import store
 from .monitor import Call, Drift
 from .persistent import PersistentGuide

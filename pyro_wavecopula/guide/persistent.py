@@ -19,7 +19,7 @@ from ..errors import ModelError, PosteriorWarning
 from ..model.sites import difference
 from ..options import Options
 from ..storage import records
-from ..tapes.record import outside_jit
+from ..tapes.internals import outside_jit
 from . import store
 from .monitor import Monitor
 

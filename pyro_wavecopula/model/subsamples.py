@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
+from ..tapes.internals import leaves
 from .handlers import Run
 from .isolation import Rows, isolated
 from .sites import Plate, kind
@@ -24,7 +24,7 @@ _ROUNDING = 1e-3
 def is_argument(indices: Any, arguments: Any) -> bool:
     """Whether a plate's indices are among the model's arguments, at any depth of lists and dicts."""
     indices = torch.as_tensor(indices)
-    arrays = (leaf for leaf in tree_leaves(arguments) if isinstance(leaf, Tensor | np.ndarray))
+    arrays = (leaf for leaf in leaves(arguments) if isinstance(leaf, Tensor | np.ndarray))
     return any(array.shape == indices.shape and array.tolist() == indices.tolist() for array in arrays)
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .record import outside_jit, record
+from .internals import outside_jit
+from .record import record
 from .tape import Tape
 
 _MAX_TAPES = 8

@@ -4,17 +4,16 @@ This does the job of ``torch.fx``'s ``make_fx``, which takes milliseconds for ea
 more than a whole fit of a small model. It also folds away whatever does not depend on the inputs.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from .internals import internals, leaves, outside_jit
 from .rewrites import REWRITES
 from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
 
@@ -28,6 +27,7 @@ _ESCAPES |= {"item", "__float__", "__int__", "__index__", "__complex__", "__bool
 #: These do so with any tensors that they are given in a list, as in ``torch.tensor([[1, rho], [rho, 1]])``.
 _LITERALS = {"tensor", "as_tensor", "asarray", "new_tensor", "new", "sparse_coo_tensor"}
 _READS_A_VALUE = "it reads a value into Python or NumPy, as .item(), `if` and torch.tensor([...]) do"
+_TORCH_HAS_CHANGED = "this torch has changed a private name that recording relies on"
 
 
 class Recording(NamedTuple):
@@ -42,11 +42,12 @@ class Recording(NamedTuple):
 def record(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recording:
     """Run ``fn(*inputs)`` once, and record what it does, any backward pass included."""
     recorder = _Recorder(inputs)
-    with outside_jit(), _EscapeWatch(recorder), recorder:
+    with outside_jit(), _EscapeWatch(recorder), internals().watching(recorder.dispatch):
         results = list(fn(*inputs))
     tape = recorder.finish(len(inputs), results)
     mutates = any(step.name.endswith("_") or "out" in step.kwargs for step in tape.steps)
-    return Recording(tape, results, recorder.fault, recorder.random, mutates)
+    fault = recorder.fault or (_TORCH_HAS_CHANGED if internals().changed else "")
+    return Recording(tape, results, fault, recorder.random, mutates)
 
 
 def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recording:
@@ -65,25 +66,18 @@ def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recordi
     return first._replace(tape=second.tape, mutates=second.mutates)
 
 
-@contextmanager
-def outside_jit() -> Iterator[None]:
-    """Hide some work from a running ``torch.jit.trace``."""
-    state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
-    try:
-        yield
-    finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
-
-
 def _memory(tensor: Tensor) -> int:
     """Identifies the memory that a tensor shares with its views."""
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+    return internals().memory(tensor) if tensor.layout == torch.strided else id(tensor)
 
 
-class _Recorder(TorchDispatchMode):
+@functools.cache
+def _name(op: Any) -> str:
+    return str(op).split(".")[1]
+
+
+class _Recorder:
     def __init__(self, inputs: Sequence[Tensor]) -> None:
-        super().__init__()
         self.tensors: list[Tensor] = []  # By slot. Holding them keeps their identities distinct.
         self.memories: list[int] = []
         self.slots: dict[int, int] = {}
@@ -95,12 +89,8 @@ class _Recorder(TorchDispatchMode):
         self.viewed: set[int] = set()  # Memories that several tensors share.
         self.fault, self.random = "", False
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Skipping it would import it.
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func._opname
+    def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = _name(func)
         if name in _FRESH:
             func, args, kwargs = torch.ops.aten.clone.default, (func(*args, **kwargs),), {}
         elif name in REWRITES and (result := REWRITES[name](self._call, *args)) is not None:
@@ -184,21 +174,16 @@ class _Recorder(TorchDispatchMode):
         return [self._encode(item) for item in arg] if isinstance(arg, tuple | list) else arg
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Tensor:
-        return self.__torch_dispatch__(func, (), args, kwargs)
+        return self.dispatch(func, args, kwargs)
 
     def _shape_varies(self, func: Any, args: Any) -> bool:
-        if func._opname == "index":
+        if _name(func) == "index":
             return any(i is not None and i.dtype == torch.bool and self.varies(i) for i in args[1])
         return torch.Tag.dynamic_output_shape in func.tags
 
     @staticmethod
     def _written(func: Any, args: Any, kwargs: Any) -> set[int]:
-        if not func._schema.is_mutable:
-            return set()
-        formals = func._schema.arguments
-        actual = {**dict(zip((formal.name for formal in formals), args)), **kwargs}
-        changed = [actual.get(f.name) for f in formals if f.alias_info is not None and f.alias_info.is_write]
-        return {_memory(t) for item in changed for t in (item if isinstance(item, list) else [item]) if t is not None}
+        return {_memory(tensor) for tensor in leaves(internals().written(func, args, kwargs)) if tensor is not None}
 
 
 class _EscapeWatch(TorchFunctionMode):
@@ -222,8 +207,8 @@ def _escaping(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> list[An
     if name == "__set__":  # As in ``weight.data = latent``.
         return [args[1]]
     if name in _LITERALS:
-        return tree_leaves([arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)])
+        return list(leaves([arg for arg in (*args, *kwargs.values()) if isinstance(arg, list | tuple)]))
     if name in ("__getitem__", "__setitem__"):
         indices = args[1] if isinstance(args[1], tuple) else (args[1],)
-        return tree_leaves([index for index in indices if isinstance(index, list | tuple)])
+        return list(leaves([index for index in indices if isinstance(index, list | tuple)]))
     return []

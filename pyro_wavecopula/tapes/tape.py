@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .internals import internals
+
 #: Returns nothing, but must run: it is how ``torch.linalg`` reports a failed factorisation.
 ERROR_CHECK = "aten._linalg_check_errors.default"
 
@@ -101,7 +103,7 @@ class Tape:
 
     @cached_property
     def _program(self) -> list[tuple]:
-        program, live = [], set(self.outputs)
+        program, live, bare = [], set(self.outputs), internals().bare
         for step in reversed(self.steps):
             plain = [(position, arg.index) for position, arg in enumerate(step.args) if isinstance(arg, Slot)]
             nested = [
@@ -109,7 +111,7 @@ class Tape:
             ]
             spent = {*step.reads(), *step.results} - live
             live.update(step.reads())
-            program.append((resolve(step.op)._op, step.args, plain, nested, step.kwargs, step.results, spent))
+            program.append((bare(resolve(step.op)), step.args, plain, nested, step.kwargs, step.results, spent))
         return program[::-1]
 
 
