@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
+from ..internals import internals
 from ..record import record
 from ..tape import Tape
 from .library import CELL_BYTES, LANES, interpreter
@@ -118,7 +119,7 @@ class Kernel:
 
 def is_recording() -> bool:
     """Whether something is watching torch's operations, as a recorder does."""
-    return torch._C._len_torch_dispatch_stack() > 0  # noqa: SLF001
+    return internals().is_watched()
 
 
 # A recorder cannot see into C, so it is shown a kernel as one operation of torch's.
