@@ -13,7 +13,7 @@ from ..tapes.record import record, record_pure
 from ..tapes.tape import Tape
 from .isolation import Rows
 from .joint import Joint
-from .sites import Message, core, kind, split, tensors_of
+from .sites import Message, core, kind, scale_tril, split, tensors_of
 
 
 class RecordedModel:
@@ -108,7 +108,7 @@ class RecordedModel:
         fn, value = core(msg["fn"], through_masks=False), msg["value"]
         found = [("parameter", tensor) for tensor in tensors_of(msg["fn"])]
         multivariate = isinstance(fn, dist.MultivariateNormal)
-        scale = fn._unbroadcasted_scale_tril if multivariate else getattr(core(fn), "scale", None)
+        scale = scale_tril(fn) if multivariate else getattr(core(fn), "scale", None)
         gaussian = multivariate or isinstance(fn, dist.Normal)
         if isinstance(scale, Tensor) and (gaussian or kind(msg) == "observed"):
             found.append(("scale", scale))

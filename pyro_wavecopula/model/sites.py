@@ -125,6 +125,12 @@ def core(fn: Distribution, through_masks: bool = True) -> Any:
     return fn
 
 
+def scale_tril(fn: Any) -> Tensor:
+    """A multivariate normal's factor, without the copies for its batch if torch still keeps it so."""
+    compact = getattr(fn, "_unbroadcasted_scale_tril", None)
+    return fn.scale_tril if compact is None else compact
+
+
 def tensors_of(fn: Distribution) -> Iterator[Tensor]:
     """The floating tensors that a distribution was made from."""
     for value in vars(fn).values():
