@@ -6,12 +6,11 @@ from torch import Tensor
 from ..approximation import Approximation, Setup
 from ..model.density import Density
 from ..model.recorded import RecordedModel
+from ..model.units import FEW, ScaledParams
 from ..options import Options
 from .first import make_setup
 from .gaussian import maximise
 
-#: Up to this many parameters can be looked at one by one. More are taken for a network's weights.
-FEW = 64
 #: The guide and the parameters take turns, until the parameters gain less than this many nats in one.
 _MAX_TURNS = 20
 _LEAST_GAIN = 0.2
@@ -64,4 +63,8 @@ def _draws(approximation: Approximation) -> Tensor:
 
 def _maximise_at(z: Tensor, density: Density) -> float:
     with density.frozen(), torch.enable_grad():
-        return maximise(lambda: density(z).mean(), density.leaves, _ITERATIONS)
+        params = ScaledParams(density, z)
+        flat = params.flat().requires_grad_()
+        gain = maximise(lambda: params.mean_density(flat, density, z), [flat], _ITERATIONS)
+    params.assign(flat.detach())
+    return gain
