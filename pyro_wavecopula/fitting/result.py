@@ -2,10 +2,12 @@
 
 import html
 import os
+import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -21,6 +23,7 @@ from ..model.outer import refuse_handlers
 from ..output import draws, plots, prediction
 from ..output.inference_data import convert
 from ..output.source import Source, corrected_source
+from ..start.examine import same_layout
 from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, write_fit
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.decide import Verdict
@@ -36,8 +39,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: A notebook's table shows the smallest latent sites, up to this many scalars, from this many draws.
-_NOTEBOOK_ROWS, _NOTEBOOK_DRAWS = 40, 2000
+#: A notebook shows a fit unasked, so its table must be quick: the smallest latent sites, from few draws.
+_NOTEBOOK_SCALARS, _NOTEBOOK_DRAWS = 200, 2000
+#: About a screenful: the rows of that table, and the characters that name the other sites.
+_NOTEBOOK_ROWS, _NOTEBOOK_WIDTH = 40, 100
 
 
 class Fit:
@@ -250,12 +255,16 @@ class Fit:
 
     def _repr_html_(self) -> str:
         sites = sorted(self._parts.target.program.sites, key=lambda site: site.size)
-        names = [sites[0].name] + [site.name for site in sites[1:_NOTEBOOK_ROWS] if site.size <= _NOTEBOOK_ROWS]
-        table = self.summary(names, num_samples=_NOTEBOOK_DRAWS, seed=0)
-        words = "<br>".join(map(html.escape, describe(self._current())))
-        return f"<p><b>{self.status}</b><br>{words}</p>" + table.to_html(
-            max_rows=_NOTEBOOK_ROWS, float_format="{:.4g}".format
-        )
+        totals = accumulate(site.size for site in sites)
+        shown = [site.name for site, total in zip(sites, totals) if total <= _NOTEBOOK_SCALARS]
+        lines = describe(self._current())
+        if left_out := [site.name for site in sites[len(shown) :]]:
+            lines.append(f"Left to summary(): {textwrap.shorten(', '.join(left_out), _NOTEBOOK_WIDTH)}.")
+        words = f"<p><b>{self.status}</b><br>{'<br>'.join(map(html.escape, lines))}</p>"
+        if not shown:
+            return words
+        table = self.summary(shown, num_samples=_NOTEBOOK_DRAWS, seed=0)
+        return words + table.to_html(max_rows=_NOTEBOOK_ROWS, float_format="{:.4g}".format)
 
     def _current(self) -> Parts:
         """The parts, less a verdict that is about other weights than the guide now has."""
@@ -276,7 +285,7 @@ class Fit:
             return Source(approximation, target, verdict.chains)
         if not refine:
             return Source(approximation, target)
-        self._snapshot.require_unchanged(target.program)
+        self._require_as_fitted()
         with seeded(common_seed(target.joint.shards, None)):
             return corrected_source(approximation, target, verdict.chains)
 
@@ -299,8 +308,15 @@ class Fit:
         """For a method that needs the model and its data. All processes of a sharded fit call a collective one."""
         refuse_handlers(caller)
         with self._private(common_seed(self._parts.target.joint.shards, seed) if is_collective else seed):
-            self._snapshot.require_unchanged(self._parts.target.program)
+            self._require_as_fitted()
             yield
+
+    def _require_as_fitted(self) -> None:
+        """Refuse a model that has changed, and a guide that was started afresh for one with other supports."""
+        joint, setup = self._parts.target.joint, self.guide.approximation().setup
+        self._snapshot.require_unchanged(joint.program)
+        if setup is not self._judged.setup and (self.guide.misfit(joint) or not same_layout(joint, setup)):
+            raise ModelError("This fit's guide has since been fitted to another model. Fit again, with a new guide.")
 
     @contextmanager
     def _private(self, seed: int | None) -> Iterator[None]:

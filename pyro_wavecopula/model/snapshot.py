@@ -1,10 +1,11 @@
 """What a model and its data were when they were fitted, by which to know them again.
 
 A model may reach its data through arguments, a closure, a module or a global, in any container, and the user may
-change them in place. So nothing here looks at arguments: it compares what the model does at one fixed draw.
+change them in place. So nothing here looks at arguments: it compares what the model does at a few fixed points.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
-from ..errors import ModelError
+from ..errors import REJECTIONS, ModelError
 from .handlers import Run
 from .isolation import PROBE_SEED, isolated, seeded
 from .program import Program
@@ -21,7 +22,7 @@ from .sites import Message, kind
 #: Relative to a tensor's typical size. It allows for float32 rounding, which varies with the number of threads.
 _TOLERANCE = 1e-5
 #: How a model fails on values that were made for data of another shape, or once its data are gone.
-_FAILURES = (RuntimeError, ValueError, LookupError, TypeError)
+_FAILURES = (RuntimeError, ValueError, LookupError, TypeError, AttributeError)
 
 
 class _Reading(NamedTuple):
@@ -40,26 +41,40 @@ class _Reading(NamedTuple):
         return self.is_distributed_as(other) and _agree(self.weight, other.weight)
 
 
-@dataclass
-class Snapshot:
-    """Every site of one seeded run on all the rows. Take it, and use it, with the fit's parameters active."""
-
+class _Point(NamedTuple):
     values: dict[str, Tensor]
     readings: dict[str, _Reading]  # Only of the sites that a second run repeats.
     names: list[str]
 
+
+@dataclass
+class Snapshot:
+    """Every site of a few seeded runs on all the rows. Take it, and use it, with the fit's parameters active."""
+
+    points: list[_Point]
+
     @classmethod
-    def of(cls, program: Program, latents: dict[str, Tensor]) -> "Snapshot":
-        """:param latents: One value of each latent site, at no special point: a draw, not the origin."""
-        first = _read(program, latents)
+    def of(cls, program: Program, typical: dict[str, Tensor], outer: Sequence[dict[str, Tensor]]) -> "Snapshot":
+        """:param typical: One value of each latent site, at no special point: a draw, not the origin.
+        :param outer: Values further out, where a threshold may matter. Any that the model rejects are left out.
+        """
+        first = _read(program, typical)
         values = {name: reading.value for name, reading in first.items()}
         second = _read(program, values)
         repeated = {name: reading for name, reading in first.items() if reading.agrees_with(second[name])}
-        return cls(values, repeated, list(first))
+        points = [_Point(values, repeated, list(first))]
+
+        for latents in outer:
+            with suppress(*REJECTIONS, *_FAILURES):
+                found = _read(program, values | latents)
+                readings = {name: reading for name, reading in found.items() if name in repeated}
+                points.append(_Point(values | latents, readings, list(found)))
+        return cls(points)
 
     def require_unchanged(self, program: Program, sites: Collection[str] | None = None) -> None:
         """Refuse a model that is no longer the one that was fitted, in any site or in those named."""
-        if change := self._change(program, self.names if sites is None else sites, whole=sites is None):
+        changes = (_change(program, point, sites) for point in self.points)
+        if change := next(filter(None, changes), None):
             raise ModelError(
                 f"The model or its data have changed since the fit: {change}. Put the data back as they were, or fit "
                 "again. Draws of the latent sites need neither, and predict() takes new data."
@@ -80,32 +95,37 @@ class Snapshot:
 
     def has_same_rows(self, program: Program) -> bool:
         """Whether a program for prediction gives every site its training distribution, and any data their values."""
-        # With no data, a site under obs_mask goes by its plain name.
-        renamed = {name.removesuffix("_observed"): name for name in self.names if name.endswith("_observed")}
-        renamed = {plain: name for plain, name in renamed.items() if name not in program.prototype.sites}
-        try:
-            found = _read(program, self.values | {plain: self.values[name] for plain, name in renamed.items()})
-        except _FAILURES:
-            return False
-        for name, now in found.items():
-            before = self.readings.get(renamed.get(name, name))
-            if before is not None and not before.is_distributed_as(now):
-                return False
-        return True
+        return all(_has_same_rows(program, point) for point in self.points)
 
-    def _change(self, program: Program, names: Collection[str], whole: bool) -> str | None:
-        try:
-            found = _read(program, self.values)
-        except _FAILURES as error:
-            return f"it no longer runs at the fitted draws ({error})"
-        if whole and (added := [name for name in found if name not in self.names]):
-            return f"site '{added[0]}' is new"
-        for name in names:
-            if name not in found:
-                return f"site '{name}' is missing"
-            if name in self.readings and not self.readings[name].agrees_with(found[name]):
-                return f"site '{name}' differs"
-        return None
+
+def _has_same_rows(program: Program, point: _Point) -> bool:
+    # With no data, a site under obs_mask goes by its plain name.
+    renamed = {name.removesuffix("_observed"): name for name in point.names if name.endswith("_observed")}
+    renamed = {plain: name for plain, name in renamed.items() if name not in program.prototype.sites}
+    try:
+        found = _read(program, point.values | {plain: point.values[name] for plain, name in renamed.items()})
+    except _FAILURES:
+        return False
+    for name, now in found.items():
+        before = point.readings.get(renamed.get(name, name))
+        if before is not None and not before.is_distributed_as(now):
+            return False
+    return True
+
+
+def _change(program: Program, point: _Point, sites: Collection[str] | None) -> str | None:
+    try:
+        found = _read(program, point.values)
+    except _FAILURES as error:
+        return f"it no longer runs at the fitted draws ({error})"
+    if sites is None and (added := [name for name in found if name not in point.names]):
+        return f"site '{added[0]}' is new"
+    for name in point.names if sites is None else sites:
+        if name in point.names and name not in found:
+            return f"site '{name}' is missing"
+        if name in point.readings and not point.readings[name].agrees_with(found[name]):
+            return f"site '{name}' differs"
+    return None
 
 
 @torch.no_grad()

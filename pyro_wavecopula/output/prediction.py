@@ -20,6 +20,9 @@ from ..model.target import Target
 from .draws import is_row_level
 from .source import Source
 
+#: A snapshot looks this many SDs out. A change that matters only further out touches about 1% of the posterior.
+_OUTER_SCORE = 2.5
+
 
 def predict(
     source: Source,
@@ -68,11 +71,15 @@ def predict(
     return gather(({name: chunk[f"predicted/{name}"] for name in wanted} for chunk in chunks), count)
 
 
+@torch.no_grad()
 def take_snapshot(approximation: Approximation, target: Target) -> Snapshot:
-    """The model as it is now, at one draw that is the same at every call."""
+    """The model as it is now, at one draw and on either side of the posterior. They are the same at every call."""
     with seeded(PROBE_SEED):
-        (draw,) = approximation.chunks(1, [site.name for site in approximation.setup.sites])
-    return Snapshot.of(target.program, {name: value[0] for name, value in draw.items()})
+        noise = approximation.setup.noise(1)
+    z, _ = approximation.draw(torch.cat([noise, _OUTER_SCORE * noise.sign(), -_OUTER_SCORE * noise.sign()]))
+    values = approximation.setup.values(z)
+    typical, *outer = ({name: value[row] for name, value in values.items()} for row in range(len(z)))
+    return Snapshot.of(target.program, typical, outer)
 
 
 def with_predictions(
