@@ -90,10 +90,11 @@ def plate_rows(rows: Rows) -> Iterator[None]:
         yield
         return
 
-    def subsample(name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
+    def subsample(name: str, size: Any, count: Any, indices: Any, use_cuda: Any = None, device: Any = None) -> Any:
         if name in rows:
-            return original(name, size, None, rows[name], *rest)
-        return original(name, size, count, indices, *rest)
+            device = "cuda" if use_cuda else device
+            count, indices = None, rows[name] if device is None else rows[name].to(device)
+        return original(name, size, count, indices, use_cuda, device)
 
     with _LOCK:
         original = SubsampleMessenger._subsample

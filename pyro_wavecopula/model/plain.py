@@ -170,7 +170,7 @@ class Latents(Messenger):
 
         for plate in site.plates:
             if plate.opaque:
-                value = value.index_select(plate.dim - site.event_dim, self.indices[plate.name])
+                value = value.index_select(plate.dim - site.event_dim, self.indices[plate.name].to(value.device))
         msg["value"] = value
         msg["is_observed"] = True
 

@@ -77,7 +77,8 @@ def run_at(program: Program, values: Values, enumerate_rest: bool = False) -> Ru
         value = values[msg["name"]]
         for frame in msg["cond_indep_stack"]:
             if frame.vectorized and any(plate.name == frame.name for plate in program.opaque):
-                value = value.index_select(frame.dim - msg["fn"].event_dim, run.subsamples[frame.name]["value"])
+                rows = run.subsamples[frame.name]["value"].to(value.device)
+                value = value.index_select(frame.dim - msg["fn"].event_dim, rows)
         return value
 
     return program.run(fill, program.all_rows(), program.enumerator() if enumerate_rest else ())

@@ -26,6 +26,8 @@ _DRAWS, _LEAST_DRAWS, _ELEMENTS = 10_000, 500, 20_000_000
 _COLUMNS = 4
 #: The quantiles between which a panel is drawn. Long tails are mostly on the right.
 _SHOWN = [0.001, 0.995]
+#: A quantity with no more values than this, such as an indicator or a constant, has probabilities and no density.
+_MAX_LEVELS = 20
 _CURVE_STYLES: list[dict[str, Any]] = [
     {"color": "C0", "label": "learned"},
     {"color": "C1", "linestyle": "--", "label": "Gaussian"},
@@ -80,24 +82,27 @@ def plot_marginals(
     figure.set_size_inches(max(5.0, 3.0 * width), 2.2 * len(axes) + 0.5)
     for ax, (name, index) in zip(axes.flat, panels):
         others = {label: _column(found[name], index) for label, found in histograms.items() if name in found}
-        pooled = [_column(learned[name], index), *(np.resize(values, count) for values in others.values())]
-        ends = np.quantile(np.concatenate(pooled), _SHOWN)
-        for label, values in others.items():
-            _histogram(ax, values, ends, label=label, **_HISTOGRAM_STYLES[label])
-
-        curves = _exact_curves(approximation, latent[name], index, z) if name in latent else None
-        if curves is None:
-            curves = [_smooth(_column(found[name], index), ends) for found in (learned, gaussian) if name in found]
-        for curve, style in zip(curves, _CURVE_STYLES):
-            ax.plot(*curve, **style)
+        own = _column(learned[name], index)
+        levels = np.unique(np.concatenate([own, *others.values()]))
+        if len(levels) <= _MAX_LEVELS:
+            _shares(ax, levels, others | {"learned": own})
+        else:
+            pooled = [own, *(np.resize(values, count) for values in others.values())]
+            ends = np.quantile(np.concatenate(pooled), _SHOWN)
+            for label, values in others.items():
+                _histogram(ax, values, ends, label=label, **_HISTOGRAM_STYLES[label])
+            curves = _exact_curves(approximation, latent[name], index, z) if name in latent else None
+            if curves is None:
+                curves = [_smooth(_column(found[name], index), ends) for found in (learned, gaussian) if name in found]
+            for curve, style in zip(curves, _CURVE_STYLES):
+                ax.plot(*curve, **style)
+            ax.set(yticks=[], xlim=ends if ends[1] > ends[0] else None)
         position = ", ".join(map(str, np.unravel_index(index, learned[name].shape[1:])))
-        ax.set(title=f"{name}[{position}]" if position else name, yticks=[], ylim=(0, None))
-        if ends[1] > ends[0]:
-            ax.set_xlim(*ends)
+        ax.set(title=f"{name}[{position}]" if position else name, ylim=(0, None))
 
     for ax in axes.flat[len(panels) :]:
         ax.remove()
-    entries = {label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels())}
+    entries = {label: handle for ax in figure.axes[::-1] for handle, label in zip(*ax.get_legend_handles_labels())}
     figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=_COLUMNS, frameon=False)
     return figure
 
@@ -112,7 +117,8 @@ def _read_reference(reference: Mapping[str, Any], learned: dict[str, Tensor]) ->
     """The reference's draws of the plotted sites, with any chains joined."""
     found = {}
     for name in learned.keys() & reference.keys():
-        given, shape = torch.as_tensor(np.asarray(reference[name])), learned[name].shape[1:]
+        given, shape = reference[name], learned[name].shape[1:]
+        given = given.detach() if isinstance(given, Tensor) else torch.tensor(np.asarray(given))
         if given.shape[given.dim() - len(shape) :] != shape:
             raise ValueError(f"reference['{name}'] must end with the site's shape, {tuple(shape)}.")
         found[name] = given.reshape(-1, *shape)
@@ -125,14 +131,14 @@ def _exact_curves(approximation: Approximation, site: Site, index: int, draws: T
         return None
     at = columns(approximation.setup.sites, [site.name])[index : index + 1]
     marginal = approximation.marginals(approximation.setup.places(at))
-    scores = torch.linspace(-3.6, 3.6, 145, dtype=torch.float64)
+    scores = torch.linspace(-3.6, 3.6, 145, dtype=torch.float64, device=draws.device)
     curves = []
     for line in (marginal.from_normal(scores[:, None])[:, 0], draws[:, at].mean() + scores * draws[:, at].std()):
         z = draws.mean(0).repeat(len(scores), 1)
         z[:, at] = line[:, None]
         x = _column(approximation.setup.values(z)[site.name], index)
         with np.errstate(divide="ignore"):
-            curves.append(((x[1:] + x[:-1]) / 2, np.diff(stats.norm.cdf(scores)) / np.diff(x)))
+            curves.append(((x[1:] + x[:-1]) / 2, np.diff(stats.norm.cdf(scores.cpu())) / np.diff(x)))
     return curves
 
 
@@ -140,8 +146,17 @@ def _smooth(values: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarra
     grid = np.linspace(ends[0], ends[1], 120)
     inside = values[np.abs(values - ends.mean()) <= np.ptp(ends)]
     if len(inside) < 2 or not np.ptp(inside):
-        return grid[:0], grid[:0]  # A constant, such as the corner of a correlation factor.
+        return grid[:0], grid[:0]
     return grid, stats.gaussian_kde(inside)(grid) * len(inside) / len(values)
+
+
+def _shares(ax: "Axes", levels: np.ndarray, draws: dict[str, np.ndarray]) -> None:
+    for label, values in draws.items():
+        style = {"color": _CURVE_STYLES[0]["color"], "marker": "o"}
+        if label in _HISTOGRAM_STYLES:
+            style = {"color": _HISTOGRAM_STYLES[label]["color"], "marker": "_", "markersize": 14, "markeredgewidth": 2}
+        ax.plot(levels, (values == levels[:, None]).mean(1), linestyle="", label=label, **style)
+    ax.margins(0.15)
 
 
 def _histogram(ax: "Axes", values: np.ndarray, ends: np.ndarray, **style: Any) -> None:

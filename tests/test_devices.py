@@ -1,0 +1,164 @@
+"""The paths that a model on an accelerator takes, exercised without one."""
+
+import sys
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import config_enumerate
+from support import groups, groups_data, quick_fit, regression, regression_data, train
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from pyro_wavecopula import AutoWaveletCopula, GaussianCopula, WaveletCopula, WaveletMarginal, load
+from pyro_wavecopula.model.isolation import plate_rows
+from pyro_wavecopula.tapes.internals import leaves
+
+FACTORIES = {"arange", "empty", "eye", "full", "linspace", "logspace", "ones", "rand", "randint", "randn", "randperm"}
+FACTORIES |= {"as_tensor", "tensor", "tril_indices", "triu_indices", "zeros"}
+HOST = torch.device("cpu", 0)
+
+
+class Accelerator(TorchFunctionMode):
+    """Meta tensors have no values, so a fit cannot run on them. This keeps the values, and the rules of a GPU.
+
+    A tensor is on the host if the package made it with no device, moved it there, or derived it from such tensors.
+    All others count as on the accelerator. ``faults`` has the lines at which a GPU would have raised an error.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.on_host, self.faults = WeakIdKeyDictionary(), set()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        result = func(*args, **kwargs)
+        tensors = [leaf for leaf in leaves([args, kwargs]) if isinstance(leaf, Tensor)]
+        host = [tensor in self.on_host for tensor in tensors]
+        if name == "__get__" and func.__self__.__name__ in ("device", "is_cpu"):
+            return host[0] if isinstance(result, bool) else HOST if host[0] else result
+
+        devices = [leaf for leaf in (*args[1:], kwargs.get("device")) if isinstance(leaf, torch.device | str)]
+        if name == "cpu" or (devices and name in (*FACTORIES, "to")):
+            to_host = name == "cpu" or devices[0] in (HOST, "cpu")
+        elif name in ("to", "type_as") or name.startswith("new_"):
+            to_host = host[0] if name.startswith("new_") else host[-1]
+        elif not tensors:
+            to_host = name in FACTORIES and self.line(nearest=True) is not None
+        else:
+            to_host = all(host)
+            if self.is_refused(name, tensors, host) and (line := self.line()):
+                self.faults.add(f"{line}: {name}")
+
+        if isinstance(result, Tensor) and name in ("to", "cpu", "type_as") and to_host != (result in self.on_host):
+            result = result.clone()
+        for made in leaves(result):
+            if to_host and isinstance(made, Tensor):
+                self.on_host[made] = True
+        return result
+
+    @staticmethod
+    def is_refused(name, tensors, host):
+        if name in ("numpy", "__array__"):
+            return not host[0]
+        if name in ("copy_", "expand_as", "view_as", "reshape_as"):
+            return False
+        # Scalars and indices may stay on the host.
+        indexes = name in ("__getitem__", "__setitem__") and not host[0]
+        placed = {
+            is_host
+            for tensor, is_host in zip(tensors, host)
+            if not (is_host and (tensor.dim() == 0 or (indexes and not tensor.is_floating_point())))
+        }
+        return len(placed) > 1
+
+    @staticmethod
+    def line(nearest=False):
+        """The innermost line of the package that is running; with ``nearest``, only if it made the call itself."""
+        frame = sys._getframe(2)
+        while frame is not None:
+            path, function = frame.f_code.co_filename, frame.f_code.co_name
+            if function != "__torch_function__" and "overrides.py" not in path:
+                if "/pyro_wavecopula/" in path:
+                    return f"{path.split('/pyro_wavecopula/')[-1]}:{frame.f_lineno}"
+                if nearest:
+                    return None
+            frame = frame.f_back
+        return None
+
+
+@pytest.fixture
+def accelerator():
+    with Accelerator() as mode:
+        yield mode
+
+
+def test_the_emulation_notices_a_stray_tensor(accelerator):
+    code = compile("x + torch.zeros(2).to(x)\nx + torch.zeros(2)\nx.numpy()", "/pyro_wavecopula/stray.py", "exec")
+    exec(code, {"torch": torch, "x": torch.ones(2)})
+    assert accelerator.faults == {"stray.py:2: add", "stray.py:3: numpy"}
+
+
+@config_enumerate
+def assorted(X, y):
+    """Supports of every kind, a parameter, an enumerated site and a deterministic one."""
+    shares = pyro.sample("shares", dist.Dirichlet(X.new_full((2,), 20.0)))
+    top = pyro.sample("top", dist.Gamma(X.new_tensor(20.0), 20.0))
+    noise = pyro.sample("noise", dist.Uniform(0.5 * top, top))
+    mean = pyro.deterministic("mean", X @ shares + pyro.param("offset", X.new_zeros(())))
+    with pyro.plate("rows", len(X)):
+        pyro.sample("y", dist.Normal(mean + pyro.sample("k", dist.Bernoulli(X.new_tensor(0.1))), noise), obs=y)
+
+
+@pytest.mark.filterwarnings("ignore::pyro_wavecopula.PosteriorWarning")
+@pytest.mark.parametrize(
+    ("model", "data", "kwargs", "options"),
+    [
+        (groups, groups_data(), {}, {}),
+        (assorted, regression_data(5), {}, {"copula": "lowrank", "rank": 1}),
+        (regression, regression_data(), {"subsample_size": 5}, {"base": "uniform"}),
+    ],
+    ids=["conditioned", "assorted", "subsampled"],
+)
+def test_no_tensor_of_the_hosts_meets_one_of_the_models(accelerator, tmp_path, model, data, kwargs, options):
+    guide = AutoWaveletCopula(model, **options)
+    result = quick_fit(model, *data, model_kwargs=kwargs, guide=guide, check=True, effort=0.001, max_steps=10)
+    result.save(tmp_path / "fit.pt")
+    result = load(tmp_path / "fit.pt", model, *data, model_kwargs=kwargs)
+    result.refine(effort=0.001, progress=False)
+    result.to_arviz(20), result.predict(*data, num_samples=20), result.log_evidence(100), result.plot_marginals()
+    guide.median(), guide._loc_scale()
+    if model is not assorted:
+        train(model, guide, *data, steps=2, **kwargs)
+    assert not sorted(accelerator.faults)
+
+
+@pytest.mark.parametrize("base", ["normal", "uniform"])
+def test_the_family_on_meta_tensors(base):
+    loc = torch.zeros(3, device="meta", requires_grad=True)
+    marginals = WaveletMarginal(loc, loc.exp(), loc.new_ones(3, 33), base=base, validate_args=False)
+    family = WaveletCopula(marginals, GaussianCopula(torch.eye(3, device="meta"), False), validate_args=False)
+    draws = family.rsample((5,))
+    (gradient,) = torch.autograd.grad(family.log_prob(draws).sum(), loc)
+    results = [draws, gradient, marginals.cdf(draws), marginals.icdf(torch.rand_like(draws))]
+    assert all(result.is_meta for result in results) and draws.shape == (5, 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"conditional": False}, {"copula": "lowrank", "rank": 1}])
+def test_a_guide_follows_its_weights_to_the_meta_device(options):
+    guide = AutoWaveletCopula(groups, **options)
+    guide(*groups_data())
+    state = guide.state_dict()
+    pyro.clear_param_store()
+    moved = AutoWaveletCopula(groups, **options)
+    moved.load_state_dict(state | {"weights": state["weights"].to("meta")})
+    posterior = moved.get_posterior()
+    (gradient,) = torch.autograd.grad(posterior.log_prob(posterior.rsample((4,))).sum(), list(moved.parameters()))
+    assert gradient.is_meta and all(draws.is_meta for draws in moved.sample_posterior(3).values())
+
+
+def test_a_plate_gets_all_its_rows_on_the_device_that_it_names():
+    with plate_rows({"rows": torch.arange(4)}), pyro.plate("rows", 4, subsample_size=2, device="meta") as rows:
+        assert rows.is_meta and len(rows) == 4
