@@ -155,6 +155,23 @@ def test_a_gaussian_process_with_a_prior_on_its_kernel(way):
     likelihood = np.array([stats.multivariate_normal(cov=covariance).logpdf(y) for covariance in covariances])
     assert ks(draws["kernel.lengthscale"], cdf_on(grid, likelihood + stats.lognorm(0.5).logpdf(grid))) < 0.06
 
+    length = draws["kernel.lengthscale"][0]
+    mean, _ = poutine.condition(process, {"kernel.lengthscale": length})(X)
+    covariance = np.exp(-squares / (2 * length.item() ** 2))
+    assert np.allclose(mean, covariance @ np.linalg.solve(covariance + 0.09 * np.eye(12), y), atol=1e-3)
+
+
+@both_ways
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_variational_gaussian_process_is_refused(way, sparse):
+    X, kernel, likelihood = torch.arange(4.0), gp.kernels.RBF(1), gp.likelihoods.Gaussian()
+    if sparse:
+        process = gp.models.VariationalSparseGP(X, X.sin(), kernel, X[:2].clone(), likelihood)
+    else:
+        process = gp.models.VariationalGP(X, X.sin(), kernel, likelihood)
+    with pytest.raises(ValueError, match="parameters of its own guide.*MultivariateNormal site"):
+        trained(way, process.model)
+
 
 @both_ways
 def test_a_gaussian_hmm(way):

@@ -1,6 +1,7 @@
 """A Pyro model with its arguments: finds its latent sites, and runs it at chosen values, never from its prior."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -76,11 +77,15 @@ class Program:
         self.enumerated = [msg["name"] for msg in unobserved if _is_enumerated(msg)]
         self.hidden = [msg["name"] for msg in unobserved if self._is_hidden(msg) and not _is_enumerated(msg)]
         names = [msg["name"] for msg in unobserved if msg["name"] not in self.enumerated + self.hidden]
+        _refuse_variational_process(self.model, names)
         if self.subsampled:
             self._reach_all_rows(names)
         self.sites = [self._describe(self.prototype.sites[name]) for name in names]
         self.nesting = max((len(msg["fn"].batch_shape) for msg in self.prototype.sites.values()), default=0)
-        self.params = {name: leaf for name, leaf in self.prototype.params.items() if leaf.requires_grad}
+        self.params: dict[str, Tensor] = {}  # One that goes by several names is listed under the first.
+        for name, leaf in self.prototype.params.items():
+            if leaf.requires_grad and all(leaf is not known for known in self.params.values()):
+                self.params[name] = leaf
         self.dim = sum(site.size for site in self.sites)
         self.dtype = max((site.dtype for site in self.sites), key=lambda d: d.itemsize, default=self._like.dtype)
         self.device = self.prototype.sites[names[0]]["value"].device if names else self._like.device
@@ -137,7 +142,8 @@ class Program:
                 ) from error
             value = values[name]
             for plate in opaque:
-                value = value.index_select(plate.dim - site.event_dim, run.subsamples[plate.name]["value"])
+                indices = run.subsamples[plate.name]["value"].to(value.device)
+                value = value.index_select(plate.dim - site.event_dim, indices)
             # Dimensions of enumeration come first, in a distribution that depends on an enumerated site.
             shape = msg["fn"].shape()
             enumerated = len(shape) - value.dim() if self.enumerated else 0
@@ -234,6 +240,20 @@ class Program:
             site.rising = False
             site.centre = msg["value"].new_zeros(shape)
         return site
+
+
+def _refuse_variational_process(model: Callable, latents: Sequence[str]) -> None:
+    """Their likelihood reads their own guide's parameters and not the latent, whose posterior is then its prior."""
+    gp, process = sys.modules.get("pyro.contrib.gp.models"), getattr(model, "__self__", None)
+    if gp is None or not isinstance(process, gp.VariationalGP | gp.VariationalSparseGP):
+        return
+    for name in latents:
+        if name.rpartition(".")[2] in ("f", "u"):
+            raise ModelError(
+                f"The likelihood of a {type(process).__name__} reads the parameters of its own guide, and not site "
+                f"'{name}', so no other guide can fit that site. Use GPRegression, or write the process as a "
+                "MultivariateNormal site of your own model."
+            )
 
 
 def _is_enumerated(msg: Message) -> bool:
