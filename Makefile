@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs versions
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/election.py
@@ -20,6 +20,21 @@ lint: $(VENV)/.installed
 
 docs: $(VENV)/.installed
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+# The whole suite on the oldest and the newest set that we declare. Each environment takes about 6 GB.
+SETS ?= oldest newest
+SETS_DIR ?= build/versions
+PYTHON_oldest ?= python3.11
+PYTHON_newest ?= python3.13
+PYTEST_ARGS ?= -n 2
+
+versions: $(SETS:%=$(SETS_DIR)/%/.installed)
+	failed=0; for set in $(SETS); do $(SETS_DIR)/$$set/bin/python -m pytest -q $(PYTEST_ARGS) || failed=1; done; exit $$failed
+
+$(SETS_DIR)/%/.installed: setup.cfg versions/%.txt
+	$(PYTHON_$*) -m venv $(@D)
+	$(@D)/bin/pip install -q -c versions/$*.txt -e . pytest pytest-xdist
+	touch $@
 
 $(VENV)/.installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
