@@ -158,7 +158,7 @@ def test_a_gaussian_process_with_a_prior_on_its_kernel(way):
     length = draws["kernel.lengthscale"][0]
     mean, _ = poutine.condition(process, {"kernel.lengthscale": length})(X)
     covariance = np.exp(-squares / (2 * length.item() ** 2))
-    assert np.allclose(mean, covariance @ np.linalg.solve(covariance + 0.09 * np.eye(12), y), atol=1e-3)
+    assert np.allclose(mean, covariance @ np.linalg.solve(covariance + 0.09 * np.eye(12), y.numpy()), atol=1e-3)
 
 
 @both_ways
