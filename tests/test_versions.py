@@ -33,10 +33,10 @@ def test_the_floors_that_we_declare_are_the_oldest_set_that_we_test():
     declared = requirements(config["options"]["install_requires"])
     oldest, newest = (requirements((ROOT / f"versions/{name}.txt").read_text()) for name in ("oldest", "newest"))
     assert "setuptools" not in declared
-    for name, floors in declared.items():
-        for floor in floors:
+    for name, allowed in declared.items():
+        for floor in (clause.version for clause in allowed if clause.operator == ">="):
             (first,), (last,) = oldest[name], newest[name]
-            assert floor.operator == ">=" and Version(floor.version) == Version(first.version) <= Version(last.version)
+            assert Version(floor) == Version(first.version) and last.version in allowed
 
 
 def test_importing_needs_no_pkg_resources_and_leaves_none():
