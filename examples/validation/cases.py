@@ -2,10 +2,11 @@
 
 import argparse
 
+import effects
 import general
 import hierarchical
 
-CASES = hierarchical.CASES | general.CASES
+CASES = hierarchical.CASES | effects.CASES | general.CASES
 
 
 def case_name(text):

@@ -203,6 +203,65 @@ def student_regression(X, y):
     sample("y", dist.StudentT(df, intercept + X @ beta, sigma), obs=y)
 
 
+def laplace_effects(group, y):
+    mean = sample("mean", dist.Normal(0.0, 5.0))
+    tau = sample("tau", dist.HalfCauchy(1.0))
+    sigma = sample("sigma", dist.HalfNormal(2.0))
+    level = deterministic("level", mean + tau * sample("z", dist.Laplace().expand([group.max() + 1])))
+    sample("y", dist.Normal(level[group], sigma), obs=y)
+
+
+def cauchy_effects(estimate, error):
+    mean = sample("mean", dist.Normal(0.0, 5.0))
+    tau = sample("tau", dist.HalfNormal(1.0))
+    # In sinh's tails a step is a share of the effect's size, so that the outlying studies mix as well as the others.
+    inner = flat("inner", estimate.shape)
+    z = jnp.sinh(inner)
+    factor("effect_prior", (dist.Cauchy().log_prob(z) + jnp.log(jnp.cosh(inner))).sum())
+    sample("estimate", dist.Normal(deterministic("effect", mean + tau * z), error), obs=estimate)
+
+
+def logistic_pairs(pair, treated, cured):
+    intercept = sample("intercept", dist.Normal(0.0, 2.0))
+    gain = sample("gain", dist.Normal(0.0, 2.0))
+    tau = sample("tau", dist.HalfNormal(1.5))
+    z = sample("z", dist.Logistic().expand([len(pair) // 2]))
+    sample("cured", dist.Bernoulli(logits=intercept + gain * treated + tau * z[pair]), obs=cured)
+
+
+def gamma_poisson(exposure, count):
+    shape = sample("shape", dist.LogNormal(1.0, 1.5))
+    mean = sample("mean", dist.Exponential(0.5))
+    width = (shape + count) ** -0.5
+    log_rate = jnp.log((shape + count) / (shape / mean + exposure)) + width * flat("white", count.shape)
+    rate = deterministic("rate", jnp.exp(log_rate))
+    factor("rate_prior", (dist.Gamma(shape, shape / mean).log_prob(rate) + log_rate + jnp.log(width)).sum())
+    sample("count", dist.Poisson(rate * exposure), obs=count)
+
+
+def lognormal_poisson(exposure, count):
+    centre = sample("centre", dist.Normal(0.0, 2.0))
+    tau = sample("tau", dist.HalfNormal(1.0))
+    rate = deterministic("rate", jnp.exp(centre + tau * sample("z", dist.Normal().expand(count.shape))))
+    sample("count", dist.Poisson(rate * exposure), obs=count)
+
+
+def lasso(X, y):
+    tau = sample("tau", dist.HalfCauchy(1.0))
+    sigma = sample("sigma", dist.HalfNormal(2.0))
+    beta = deterministic("beta", tau * sample("z", dist.Laplace().expand([X.shape[1]])))
+    sample("y", dist.Normal(X @ beta, sigma), obs=y)
+
+
+def student_walk(y):
+    step = sample("step", dist.HalfNormal(1.0))
+    noise = sample("noise", dist.HalfNormal(2.0))
+    levels = step * sample("shock", dist.StudentT(4.0).expand(y.shape)).cumsum()
+    for t in range(len(y)):
+        deterministic(f"level_{t}", levels[t])
+    sample("y", dist.Normal(levels, noise), obs=y)
+
+
 TWINS = {
     "slopes_centred": slopes,
     "slopes_noncentred": slopes,
@@ -221,4 +280,11 @@ TWINS = {
     "enumerated_mixture": enumerated_mixture,
     "dirichlet_multinomial": dirichlet_multinomial,
     "student_regression": student_regression,
+    "laplace_effects": laplace_effects,
+    "cauchy_effects": cauchy_effects,
+    "logistic_pairs": logistic_pairs,
+    "gamma_poisson": gamma_poisson,
+    "lognormal_poisson": lognormal_poisson,
+    "lasso": lasso,
+    "student_walk": student_walk,
 }

@@ -39,33 +39,53 @@ class Arrow:
         return _whole(self.blocks.diagonal(dim1=-2, dim2=-1), self.corner.diagonal(dim1=-2, dim2=-1))
 
     def draw(self, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """P⁻¹ ``linear`` + L⁻ᵀ ``noise`` and log det L, for a batch of P = L Lᵀ."""
+        """P⁻¹ ``linear`` + L⁻ᵀ ``noise`` and log det L, for a batch of P = L Lᵀ.
+
+        With the blocks B = L₁ L₁ᵀ and the coupling C = L₁⁻¹ ``cross``, the shared coordinates x₂ are drawn first, from
+        the Schur complement ``corner`` - CᵀC. Then x₁ = L₁⁻ᵀ (L₁⁻¹ h₁ + η₁ - C x₂).
+        """
         count, width, shared = self.cross.shape[-3:]
         if not count:
             return dense_draw(self.corner, None, linear, noise)
-        (linear, linear_shared), (noise, noise_shared) = _halves(linear, count, width), _halves(noise, count, width)
+        linear, shared_linear = _halves(linear, count, width)
+        noise, shared_noise = _halves(noise, count, width)
+
         tril = cholesky(self.blocks)
         solved = solve(tril, torch.cat([self.cross.expand(*linear.shape, shared), linear[..., None]], -1))
-        right, total, last = solved[..., -1] + noise, log_det(tril).sum(-1), noise_shared
+        white = solved[..., -1] + noise
+        total_log_det = log_det(tril).sum(-1)
+        shared_draw = shared_noise
         if shared:
             solved = solved.flatten(-3, -2)
             coupling = solved[..., :-1]
             removed = coupling.mT @ solved
-            last, extra = dense_draw(
-                self.corner - removed[..., :-1], None, linear_shared - removed[..., -1], noise_shared
-            )
-            right, total = right - (coupling @ last[..., None]).view_as(right), total + extra
-        return _whole(solve(tril, right[..., None], transposed=True)[..., 0], last), total
+            schur = self.corner - removed[..., :-1]
+            shared_draw, shared_log_det = dense_draw(schur, None, shared_linear - removed[..., -1], shared_noise)
+            white = white - (coupling @ shared_draw[..., None]).view_as(white)
+            total_log_det = total_log_det + shared_log_det
+        return _whole(solve(tril, white[..., None], transposed=True)[..., 0], shared_draw), total_log_det
+
+    def colour(self, noise: Tensor) -> Tensor:
+        """L⁻ᵀ ``noise``, for several vectors to each matrix of the batch: (batch, vectors, packed)."""
+        tril, coupling, corner_tril = self._factorise()
+        first, last = _halves(noise, *self.cross.shape[-3:-1])
+        last = solve(corner_tril, last.mT, transposed=True)
+        first = solve(tril, first.movedim(1, -1) - coupling @ last[:, None], transposed=True)
+        return _whole(first.movedim(-1, 1), last.mT)
 
     def whiten(self, x: Tensor) -> Tensor:
         """Lᵀ ``x``, which undoes the noise term of :meth:`draw`."""
-        count, width, shared = self.cross.shape[-3:]
+        tril, coupling, corner_tril = self._factorise()
+        first, last = _halves(x, *self.cross.shape[-3:-1])
+        first = tril.mT @ first[..., None] + coupling @ last[..., None, :, None]
+        return _whole(first[..., 0], (corner_tril.mT @ last[..., None])[..., 0])
+
+    def _factorise(self) -> tuple[Tensor, Tensor, Tensor]:
+        """L₁, C, and the Cholesky factor of the Schur complement."""
         tril = cholesky(self.blocks)
-        coupling = solve(tril, self.cross.expand(*tril.shape[:-1], shared))
+        coupling = solve(tril, self.cross.expand(*tril.shape[:-1], self.cross.shape[-1]))
         flat = coupling.flatten(-3, -2)
-        first, last = _halves(x, count, width)
-        first = (tril.mT @ first[..., None] + coupling @ last[..., None, :, None])[..., 0]
-        return _whole(first, (cholesky(self.corner - flat.mT @ flat).mT @ last[..., None])[..., 0])
+        return tril, coupling, cholesky(self.corner - flat.mT @ flat)
 
     def root(self, floor: float) -> tuple["Root", "Root"]:
         """An R for which RᵀR is this one matrix with its eigenvalues made positive, and R with its blocks inverted.

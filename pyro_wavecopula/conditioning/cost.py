@@ -1,13 +1,27 @@
-"""What a frame adds to the cost of a gradient."""
+"""What a frame adds to the cost of a gradient, in nominal seconds."""
 
 from ..model.density import Cost
 from .frame import Frame
+
+#: The overhead of the Gaussian step's tensor operations, and of the warp's.
+_CALL = 1.5e-3
+_WARP_CALL = 6e-4
+#: For each multiplication in a factorisation or a product, each number in a table, and each block's call to LAPACK.
+_FLOP = 5e-11
+_ENTRY = 5e-9
+_BLOCK = 2e-6
+#: A table of residuals is differenced, whitened and grouped; a spline's parameters are exponentiated and summed.
+_PASSES = 3
 
 
 def frame_cost(frame: Frame | None) -> Cost:
     if frame is None:
         return Cost(0.0, 0.0)
-    layout, entries = frame.layout, len(frame.layout.order) * frame.layout.colours
-    work = layout.work + 2 * frame.residuals * layout.colours**2
-    point = 5e-11 * work + 5e-9 * (entries + 3 * frame.residuals * layout.colours) + 2e-6 * len(layout.blocks)
-    return Cost(1.5e-3, point).plus(Cost.of(frame.probe))
+    layout = frame.layout
+    flops = layout.work + 2 * frame.residuals * layout.colours**2
+    entries = (len(layout.order) + _PASSES * frame.residuals) * layout.colours
+    cost = Cost(_CALL, _FLOP * flops + _ENTRY * entries + _BLOCK * len(layout.blocks)).plus(Cost.of(frame.probe))
+    if frame.warp is None:
+        return cost
+    weights = frame.warp.weights
+    return cost.plus(Cost(_WARP_CALL, 2 * _FLOP * weights.numel() + _PASSES * _ENTRY * weights[0].numel()))

@@ -14,14 +14,23 @@ from torch import Tensor
 from .sparsity import pattern_of
 
 #: What the extra operations of a structured factorisation cost, in the units of :attr:`Layout.work`.
-_OVERHEAD = 60**3
+_OVERHEAD = 40**3
+#: A coordinate with this many times the median number of ties is a hub, as an intercept is.
+_HUB = 3
+#: So many thresholds on the number of ties are tried, from the top; the first few also with cuts through a chain.
+_THRESHOLDS = 48
+_THRESHOLDS_WITH_CUTS = 4
+#: A cut is so many coordinates thick, for a chain of that order, and cuts are at least so far apart.
+_CUT_THICKNESSES = (1, 2)
+_LEAST_SPACING = 4
 
 
 @dataclass
 class Layout:
     """No entry joins two blocks. Either part may be empty: that gives a block-diagonal or a dense matrix.
 
-    A *packed* vector lists the blocks' coordinates, with zeros as padding, and then the shared ones.
+    A *packed* vector lists the blocks' coordinates, with zeros as padding, and then the shared ones. A Cholesky
+    factor draws them from last to first.
     """
 
     blocks: Tensor  # Coordinates, of shape (count, width), padded with ``size``.
@@ -47,68 +56,82 @@ class Layout:
 
     def pack(self, x: Tensor) -> Tensor:
         if not self.blocks.numel():
-            return x
+            return x.index_select(-1, self.shared)
         return torch.nn.functional.pad(x, (0, 1)).index_select(-1, self.order)
 
     def unpack(self, x: Tensor) -> Tensor:
-        return x.index_select(-1, self._places) if self.blocks.numel() else x
+        return x.index_select(-1, self._places)
 
     def probes(self) -> Tensor:
         """One vector for each place in a block and each shared coordinate. Products with them give the matrix."""
         count, width = self.blocks.shape
         colour = torch.cat([torch.arange(width).repeat(count), width + torch.arange(len(self.shared))])
-        return (
-            self.unpack(colour.to(self.shared.device)) == torch.arange(self.colours).to(self.shared)[:, None]
-        ).double()
+        colour = self.unpack(colour.to(self.shared.device))
+        return (colour == torch.arange(self.colours).to(colour)[:, None]).double()
 
     def pattern(self) -> sparse.csr_array:
         """The pattern of a matrix whose packed rows each see their own block and the shared coordinates."""
         blocks, shared = self.blocks.cpu().numpy(), self.shared.cpu().numpy()
-        height, width = len(self.order), blocks.shape[1]
-        rows = np.concatenate([np.arange(blocks.size).repeat(width), np.arange(height).repeat(len(shared))])
-        columns = np.concatenate([blocks.repeat(width, 0).ravel(), np.tile(shared, height)])
-        return pattern_of(rows[columns < self.size], columns[columns < self.size], (height, self.size))
+        length, width = len(self.order), blocks.shape[1]
+        rows = np.concatenate([np.arange(blocks.size).repeat(width), np.arange(length).repeat(len(shared))])
+        columns = np.concatenate([blocks.repeat(width, 0).ravel(), np.tile(shared, length)])
+        return pattern_of(rows[columns < self.size], columns[columns < self.size], (length, self.size))
 
     def group(self, pattern: sparse.csr_array) -> Tensor:
         """For each block, the rows of ``pattern`` that touch it, padded with the number of rows."""
         block_of = np.full(self.size + 1, -1)
         block_of[self.blocks.cpu().numpy()] = np.arange(len(self.blocks))[:, None]
-        owner, (rows, columns) = np.full(pattern.shape[0], -1), pattern.nonzero()
+        rows, columns = pattern.nonzero()
+        owner = np.full(pattern.shape[0], -1)
         np.maximum.at(owner, rows, block_of[columns])
         rows = np.flatnonzero(owner >= 0)
         return _table(owner[rows], rows, len(self.blocks), pattern.shape[0]).to(self.blocks.device)
 
 
 def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, device: torch.device) -> Layout:
-    """The cheapest of several layouts for a symmetric pattern, in which the ``dense`` coordinates must be shared."""
+    """The cheapest of several layouts for a symmetric pattern, in which the ``dense`` coordinates must be shared.
+
+    Hubs are drawn first, and then the rest in the model's order, so parents come before their children. Where the data
+    are weak, each coordinate of η is then one effect's own residual, which is what a warp can reshape.
+    """
     size = len(dense)
     pattern = (pattern + pattern.T).tocsr()
-    best, least = (np.ones(size, bool), np.zeros(0, int)), float(size) ** 3 - _OVERHEAD
-    for shared in _candidates(pattern, dense) if least > 0 else ():
-        if not shared.all():
-            count, labels = connected_components(pattern[~shared][:, ~shared], directed=False)
-            width, extra = float(np.bincount(labels).max()), float(shared.sum())
-            if (work := count * width * (width + extra) ** 2 + extra**3) < least:
-                best, least = (shared, labels), work
-    shared, labels = best
-    blocks = _table(labels, np.flatnonzero(~shared), labels.max(initial=-1) + 1, size)
-    return Layout(blocks.to(device), torch.as_tensor(np.flatnonzero(shared), device=device), size)
-
-
-def _candidates(pattern: sparse.csr_array, dense: np.ndarray) -> Iterator[np.ndarray]:
-    """Sets to share: the best connected coordinates, alone or with evenly spaced ones, which cut up a chain."""
     degree = np.diff(pattern.indptr)
-    index, spacing = np.arange(len(dense)), max(4, math.isqrt(len(dense)))
-    for attempt, limit in enumerate(np.unique(degree)[::-1][:48]):
-        shared = dense | (degree > limit)
+
+    is_shared, labels = np.ones(size, bool), np.zeros(0, int)
+    least_work = float(size) ** 3 - _OVERHEAD
+    for candidate in _candidates(degree, dense) if least_work > 0 else ():
+        if candidate.all():
+            continue
+        count, components = connected_components(pattern[~candidate][:, ~candidate], directed=False)
+        width, border = float(np.bincount(components).max()), float(candidate.sum())
+        work = count * width * (width + border) ** 2 + border**3
+        if work < least_work:
+            is_shared, labels, least_work = candidate, components, work
+
+    blocks = _table(labels[::-1], np.flatnonzero(~is_shared)[::-1], labels.max(initial=-1) + 1, size)
+    shared = np.flatnonzero(is_shared)[::-1]
+    is_hub = dense | (degree > _HUB * np.median(degree))
+    shared = shared[np.argsort(is_hub[shared], kind="stable")]
+    return Layout(blocks.to(device), torch.as_tensor(shared, device=device), size)
+
+
+def _candidates(degree: np.ndarray, dense: np.ndarray) -> Iterator[np.ndarray]:
+    """Sets to share: the best connected coordinates, alone or with evenly spaced ones, which cut up a chain."""
+    spacing = max(_LEAST_SPACING, math.isqrt(len(dense)))
+    place = np.arange(len(dense)) % spacing
+    for attempt, threshold in enumerate(np.unique(degree)[::-1][:_THRESHOLDS]):
+        shared = dense | (degree > threshold)
         yield shared
-        for thickness in (1, 2) if attempt < 4 else ():
-            yield shared | (index % spacing < thickness)
+        if attempt < _THRESHOLDS_WITH_CUTS:
+            yield from (shared | (place < thickness) for thickness in _CUT_THICKNESSES)
 
 
 def _table(labels: np.ndarray, items: np.ndarray, count: int, padding: int) -> Tensor:
     """Row i holds the items labelled i."""
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels, minlength=count)
+    order = np.argsort(labels, kind="stable")
+    sizes = np.bincount(labels, minlength=count)
+    firsts = sizes.cumsum() - sizes
     table = np.full((count, sizes.max(initial=0)), padding)
-    table[labels[order], np.arange(len(labels)) - (sizes.cumsum() - sizes)[labels[order]]] = items[order]
+    table[labels[order], np.arange(len(labels)) - firsts[labels[order]]] = items[order]
     return torch.as_tensor(table)

@@ -1,30 +1,51 @@
 """One recorded run of the model, from which the guide takes the parts that it needs to carry."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor
+from torch.distributions import biject_to
 
 from ..errors import ModelError
 from ..tapes.record import record, record_pure
 from ..tapes.tape import Tape
-from .isolation import Rows
+from .isolation import Rows, isolated
 from .joint import Joint
 from .sites import Message, core, kind, scale_tril, split, tensors_of
+from .standardise import extent
+
+#: A tape is compared with the model at so many points, and may differ from it by float32's rounding.
+_COMPARISONS = 3
+_RELATIVE_TOLERANCE = 1e-4
 
 
 class RecordedModel:
     """The model as a tape whose inputs are each site's unconstrained value, then the model's own parameters.
 
-    :ivar slots: The tape's slots by role, then by site. The roles are "value", "log_det", "term", "parameter" (of the
-        site's distribution), "scale", and "residual": a Normal or MultivariateNormal latent, whitened by its prior.
+    :param density: Whether to record more than the maps onto the supports.
+    :param standardised: Latent sites that get a "residual" although their priors are not Gaussian.
+    :ivar slots: The tape's slots by role, then by site. The roles are:
+
+        - "value", "log_det" and "term": the site's value, its log Jacobian determinant, and its part of the density;
+        - "parameter" and "scale", of its distribution;
+        - "residual": a latent's unconstrained value, less its prior's centre and over its prior's spread;
+        - "residual_density": a standardised site's log prior, computed from its residual.
     """
 
-    def __init__(self, joint: Joint, origin: Tensor, rows: Rows | None = None, density: bool = True) -> None:
+    def __init__(
+        self,
+        joint: Joint,
+        origin: Tensor,
+        rows: Rows | None = None,
+        density: bool = True,
+        standardised: Collection[str] = (),
+    ) -> None:
         self.joint, self.origin, self.rows, self.density = joint, origin, rows, density
+        self.standardised = standardised
         self.sites = joint.program.sites
         self.leaves = list(joint.program.params.values())
         self._labels: list[tuple[str, str]] = []
@@ -57,17 +78,20 @@ class RecordedModel:
 
     def strays(self, role: str, hidden: float = 0.0) -> list[str]:
         """The sites whose ``role`` the tape gets wrong at other points, as it will after a frozen branch."""
-        tape, labels, strays = self.tape.select(self.role(role)), list(self._labels), set()
-        for _ in range(3):
+        tape = self.tape.select(self.role(role))
+        labels = list(self._labels)
+        strays = set()
+        for _ in range(_COMPARISONS):
             inputs = self.inputs(self.origin + torch.randn_like(self.origin))
             try:
                 with torch.no_grad():
-                    results, replayed = self._run(*inputs, hidden=hidden), tape(*inputs)
+                    results = self._run(*inputs, hidden=hidden)
+                    replayed = tape(*inputs)
             except torch.linalg.LinAlgError:
                 continue
             actual = {name: value for (own, name), value in zip(labels, results) if own == role}
             for name, value in zip(self.slots[role], replayed):
-                if not torch.allclose(value, actual[name], rtol=1e-4, atol=0, equal_nan=True):
+                if not torch.allclose(value, actual[name], rtol=_RELATIVE_TOLERANCE, atol=0, equal_nan=True):
                     strays.add(name)
         return sorted(strays)
 
@@ -100,28 +124,57 @@ class RecordedModel:
             for name, msg in run.sites.items():
                 if not msg["infer"].get("_deterministic"):
                     outputs += [(role, name, tensor) for role, tensor in self._describe(msg)]
+            for site, unconstrained in zip(self.sites, inputs):
+                if site.name in self.standardised:
+                    found = self._standardise(run.sites[site.name], unconstrained)
+                    outputs += [(role, site.name, tensor) for role, tensor in found]
             outputs += [("term", name, term) for name, term in self.joint.terms(run, log_dets).items()]
         self._labels = [(role, name) for role, name, _ in outputs]
         return [tensor for _, _, tensor in outputs]
 
     def _describe(self, msg: Message) -> list[tuple[str, Tensor]]:
+        """A site's parameters; its scale, if it is Gaussian or observed; and a Gaussian latent's residual."""
         fn, value = core(msg["fn"], through_masks=False), msg["value"]
         found = [("parameter", tensor) for tensor in tensors_of(msg["fn"])]
         multivariate = isinstance(fn, dist.MultivariateNormal)
-        scale = scale_tril(fn) if multivariate else getattr(core(fn), "scale", None)
         gaussian = multivariate or isinstance(fn, dist.Normal)
+
+        scale: Any = scale_tril(fn) if multivariate else getattr(core(fn), "scale", None)
         if isinstance(scale, Tensor) and (gaussian or kind(msg) == "observed"):
             found.append(("scale", scale))
-        weight = msg["scale"] / self.joint.common_scale
-        if gaussian and kind(msg) == "latent" and msg["mask"] is None and fn.loc.dim() <= value.dim():
-            if multivariate:
-                # With the inverse formed first, a batch of values costs a product and not a batch of solves.
-                identity = torch.diag(value.new_ones(value.shape[-1]))
-                inverse = torch.linalg.solve_triangular(scale, identity, upper=False)
-                offset = value - fn.loc
-                residual = offset @ inverse.T if inverse.dim() == 2 else (inverse * offset[..., None, :]).sum(-1)
-            else:
-                residual = (value - fn.loc) / scale
-            if not isinstance(weight, Tensor):
-                found.append(("residual", residual if weight == 1 else residual * weight**0.5))
+
+        weight = self._weight(msg)
+        if gaussian and kind(msg) == "latent" and weight is not None and fn.loc.dim() <= value.dim():
+            residual = _whiten(value - fn.loc, scale) if multivariate else (value - fn.loc) / scale
+            found.append(("residual", residual if weight == 1 else residual * weight**0.5))
         return found
+
+    def _standardise(self, msg: Message, unconstrained: Tensor) -> list[tuple[str, Tensor]]:
+        """The scale, residual and residual density of a site with any prior; or nothing, if it has no extent."""
+        fn = core(msg["fn"], through_masks=False)
+        with isolated():
+            found = extent(fn, unconstrained) if self._weight(msg) == 1 else None
+            if found is None or found.centre.dim() > unconstrained.dim():
+                return []
+            residual = (unconstrained - found.centre) / found.spread
+
+            rebuilt = found.centre + found.spread * residual
+            transform = biject_to(fn.support)
+            value = transform(rebuilt)
+            log_density = fn.log_prob(value).sum() + transform.log_abs_det_jacobian(rebuilt, value).sum()
+        return [("scale", found.spread), ("residual", residual), ("residual_density", log_density)]
+
+    def _weight(self, msg: Message) -> float | None:
+        """What the site's log density is multiplied by, if that is one number for all of its elements."""
+        if msg["mask"] is not None or isinstance(msg["scale"], Tensor):
+            return None
+        return msg["scale"] / self.joint.common_scale
+
+
+def _whiten(offset: Tensor, tril: Tensor) -> Tensor:
+    """L⁻¹ ``offset``. With the inverse formed first, a batch of values costs a product and not a batch of solves."""
+    identity = torch.diag(offset.new_ones(offset.shape[-1]))
+    inverse = torch.linalg.solve_triangular(tril, identity, upper=False)
+    if inverse.dim() == 2:
+        return offset @ inverse.T
+    return (inverse * offset[..., None, :]).sum(-1)

@@ -1,18 +1,24 @@
 """Makes a guide's approximation from its model: finds the hierarchy, warm-starts, and picks the copula."""
 
+from contextlib import suppress
+
 import torch
 
 from ..approximation import Setup
-from ..conditioning.expansion import MAX_ORDER, MAX_ORDER_IF_ASKED, Expander
+from ..conditioning.effects import non_gaussian_candidates
+from ..conditioning.expansion import Expander
+from ..conditioning.frame import Frame
 from ..conditioning.hierarchy import find_hierarchy
+from ..conditioning.structure import MAX_ORDER, MAX_ORDER_IF_ASKED
 from ..errors import ModelError, Unsuitable
 from ..family.factors import Diagonal
 from ..model.density import Density
 from ..model.recorded import RecordedModel
 from ..model.target import fingerprint, missing_density
 from ..options import Options
+from .conditioned import start_conditioned
 from .gaussian import Gaussian
-from .warm import start_conditioned, start_plain
+from .warm import start_plain
 from .whiten import whiten
 
 _PYRO_INIT_SCALE = 0.1
@@ -30,8 +36,8 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
 
     frame, rival = None, None
     try:
-        frame, start = start_conditioned(_expander(recorded, options), density, origin, scale)
-        note = "Conditioned on their scales: " + _listed(frame.names)
+        frame, start = _condition(recorded, options, density, scale)
+        note = "Drawn given the other latents: " + _listed(frame.names)
     except Unsuitable as reason:
         if options.conditional is True:
             raise ModelError(f"conditional=True, but {reason}. Use conditional='auto'.") from None
@@ -59,21 +65,39 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
     )
 
 
-def _expander(recorded: RecordedModel, options: Options) -> Expander:
-    program = recorded.joint.program
+def _condition(
+    recorded: RecordedModel, options: Options, density: Density | None, scale: float
+) -> tuple[Frame, Gaussian]:
+    """The frame and θ's start, or :class:`Unsuitable`."""
+    joint, origin = recorded.joint, recorded.origin
+    program = joint.program
     if options.conditional is False:
         raise Unsuitable("conditional=False")
     if reason := missing_density(program):
         raise Unsuitable(reason)
     if options.initialised and options.conditional is not True:
         raise Unsuitable("init_loc_fn or init_scale fixes the start; add warm_start=True to condition as well")
-    hierarchy = find_hierarchy(recorded)
-    if program.opaque:
-        raise Unsuitable(f"plate '{program.opaque[0].name}' shows only a batch of its rows")
-    if len(program.parts) > 1:
-        hierarchy = find_hierarchy(RecordedModel(recorded.joint, recorded.origin, program.all_rows()))
-    max_order = MAX_ORDER_IF_ASKED if options.conditional is True else MAX_ORDER
-    return Expander(hierarchy, recorded.origin, recorded.joint.shards, max_order)
+
+    def start_from(recorded: RecordedModel) -> tuple[Frame, Gaussian]:
+        hierarchy = find_hierarchy(recorded)
+        if program.opaque:
+            raise Unsuitable(f"plate '{program.opaque[0].name}' shows only a batch of its rows")
+        if len(program.parts) > 1:
+            hierarchy = find_hierarchy(RecordedModel(joint, origin, program.all_rows(), True, recorded.standardised))
+        max_order = MAX_ORDER_IF_ASKED if options.conditional is True else MAX_ORDER
+        expander = Expander(hierarchy, origin, joint.shards, max_order)
+        return start_conditioned(expander, density, origin.double(), scale)
+
+    candidates = non_gaussian_candidates(recorded)
+    if not candidates:
+        return start_from(recorded)
+    try:
+        return start_from(RecordedModel(joint, origin, standardised=candidates))
+    except Unsuitable as reason:
+        # The Gaussian effects alone may still be worth conditioning. If not, the first reason is the one to give.
+        with suppress(Unsuitable):
+            return start_from(recorded)
+        raise reason from None
 
 
 def _listed(names: list[str]) -> str:

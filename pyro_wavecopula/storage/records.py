@@ -14,6 +14,7 @@ from ..approximation import Setup
 from ..conditioning.arrow import Arrow, Root
 from ..conditioning.frame import Frame, Scaled
 from ..conditioning.layout import Layout
+from ..conditioning.warp import Kernel, Warp
 from ..family.factors import Diagonal, LowRank, Triangular
 from ..family.whitened import Whitened
 from ..model.sites import Plate, Site
@@ -31,6 +32,8 @@ _RECORDS: dict[str, Any] = {
     "low_rank": LowRank,
     "frame": Frame,
     "scaled": Scaled,
+    "warp": Warp,
+    "kernel": Kernel,
     "layout": Layout,
     "arrow": Arrow,
     "root": Root,
@@ -39,7 +42,10 @@ _RECORDS: dict[str, Any] = {
     "slot": Slot,
 }
 #: By tag, the fields that format 1 stored under other names. A field that format 2 added has a default.
-_RENAMED = {"approximation": {"height": "fingerprint"}}
+_RENAMED = {
+    "approximation": {"height": "fingerprint"},
+    "frame": {"steps": "unit", "pull": "gradient", "slope": "log_c_gradient", "drift": "gradient_jacobian"},
+}
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _TORCH_CONSTANTS = (torch.dtype, torch.layout, torch.memory_format)
 

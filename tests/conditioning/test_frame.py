@@ -101,7 +101,7 @@ def test_eta_is_standard_normal_under_a_gaussian_likelihood(name):
     joint, frame = frame_of(name)
     assert "b" in frame.names and not {"log_tau", "intercept"} & set(frame.names)
     for theta in frame.theta + 0.7 * torch.randn(3, len(frame.theta)):
-        eta = torch.randn(4, len(frame.steps))
+        eta = torch.randn(4, len(frame.unit))
         z, log_det = frame(torch.cat([theta.expand(4, -1), eta], 1))
         excess = torch.stack([joint(point) for point in z]) + log_det + 0.5 * eta.square().sum(1)
         assert excess.std() < 1e-5
@@ -111,7 +111,7 @@ def test_eta_is_standard_normal_under_a_gaussian_likelihood(name):
 @pytest.mark.parametrize("name", ["scale_tril", "noncentred", "nested", "per_coefficient", "scaled_after_indexing"])
 def test_log_determinant_is_the_autograd_jacobians_and_the_map_inverts(name):
     frame = frame_of(name, poisson=True)[1]
-    y = torch.cat([frame.theta + 0.3 * torch.randn_like(frame.theta), torch.randn_like(frame.steps)])
+    y = torch.cat([frame.theta + 0.3 * torch.randn_like(frame.theta), torch.randn_like(frame.unit)])
     z, log_det = frame(y[None])
     assert torch.allclose(log_det, jacobian(lambda y: frame(y[None])[0][0], y).slogdet()[1])
     assert all(torch.allclose(a, b, atol=1e-7) for a, b in zip(frame.inverse(z), (y[None], log_det)))
@@ -143,8 +143,11 @@ def through_numpy():
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
-        (lambda: regression(*regression_data()), "has a latent scale"),
-        (lambda: pyro.sample("b", dist.StudentT(4.0, torch.zeros(4), scale()).to_event(1)), "has a latent scale"),
+        (lambda: regression(*regression_data()), "have a latent scale"),
+        (
+            lambda: pyro.sample("y", dist.Normal(scale() * standard("b", 1)[0], 1.0), obs=torch.ones(())),
+            "have a latent scale",
+        ),
         (through_numpy, "cannot be traced"),
     ],
 )

@@ -1,0 +1,103 @@
+"""Finds which effects are tied to which, and the layout in which their precision is cheapest to factorise."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from ..errors import Unsuitable
+from ..tapes.tape import Tape
+from .hierarchy import Hierarchy
+from .layout import Layout, choose_layout
+from .likelihood import Likelihood
+from .sparsity import find_pattern
+
+#: One draw may take the arithmetic of a dense factorisation of this order, about a tenth of a second. A fit takes
+#: thousands of draws.
+MAX_ORDER = 1250
+#: The same limit for a user who asks for conditioning whatever it costs.
+MAX_ORDER_IF_ASKED = 2500
+#: The most entries in one draw's table of Jacobian products. A step holds some fifty such tables.
+_MAX_JACOBIAN = 3_000_000
+#: A coordinate that is tied to more than this many is shared by all the blocks, and its ties are not sought.
+_DENSE_ROW = 48
+#: Patterns are read up to so far from the origin, where a coefficient may be zero. A far point crosses some kinks.
+_DISTANCES = [0.15, -1.0]
+#: Dense arithmetic multiplies two patterns faster, once this share of each is full.
+_MOSTLY_FULL = 0.2
+
+
+class Structure(NamedTuple):
+    diagonal: bool  # Whether the prior is.
+    layout: Layout  # Of the effects' precision.
+    likelihood_layout: Layout  # Of the likelihood's curvature in the predictor.
+    groups: Tensor  # The residuals that touch each block.
+
+
+class _Point(NamedTuple):
+    v: Tensor
+    theta: Tensor
+
+
+def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor, max_order: int) -> Structure:
+    """The structure, or :class:`Unsuitable` as soon as a draw is seen to cost more than ``max_order``³."""
+
+    def afford(work: int) -> None:
+        if work > max_order**3:
+            raise Unsuitable(f"each draw would cost more than factorising a dense matrix of order {max_order}")
+
+    def gram(pattern: sparse.csr_array) -> sparse.csr_array:
+        afford(int(np.diff(pattern.indptr).max(initial=0)) ** 3)
+        return _product(pattern.T.tocsr(), pattern)
+
+    nearby = [origin + distance * (1 + 2 * torch.rand_like(origin)) / 3 for distance in _DISTANCES]
+    points = [_Point(flat[hierarchy.effects], flat[hierarchy.others]) for flat in nearby]
+    size, device = len(hierarchy.effects), origin.device
+    u = likelihood.predict(*points[0])
+    if not (likelihood.shards.agree(torch.tensor(len(u))) and likelihood.shards.agree(u)):
+        raise Unsuitable("its scales multiply the effects row by row, and the rows are sharded")
+
+    prior = _jacobian_pattern(hierarchy.residuals, points)
+    diagonal = bool(np.equal(*prior.nonzero()).all())
+    hessians = [likelihood.derivatives(likelihood.predict(*point), point.theta).times_curvature for point in points]
+    curvature, dense = find_pattern(_union(hessians), len(u), _DENSE_ROW)
+
+    residuals = sparse.csr_array((0, size), dtype=bool) if diagonal else prior
+    if hierarchy.predictor is None:
+        layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, device)
+    else:
+        likelihood_layout = choose_layout(curvature, dense, device)
+        afford(likelihood_layout.work)
+        predictor = _jacobian_pattern(hierarchy.predictor, points)
+        residuals = sparse.vstack([residuals, _product(likelihood_layout.pattern(), predictor)], "csr")
+        layout = choose_layout(gram(residuals), np.zeros(size, bool), device)
+
+    afford(layout.work + 2 * residuals.shape[0] * layout.colours**2)
+    if residuals.shape[0] * layout.colours > _MAX_JACOBIAN:
+        raise Unsuitable("its scales multiply too many effects row by row; scale the effects before using them")
+    return Structure(diagonal, layout, likelihood_layout, layout.group(residuals))
+
+
+def _union(maps: Sequence[Callable[[Tensor], Tensor]]) -> Callable[[Tensor], Tensor]:
+    """A map that is non-zero wherever one of ``maps`` is."""
+    return lambda rows: torch.stack([apply(rows).nan_to_num(0, 0, 0).abs() for apply in maps]).sum(0)
+
+
+def _jacobian_pattern(tape: Tape, points: Sequence[_Point]) -> sparse.csr_array:
+    def differences(point: _Point) -> Callable[[Tensor], Tensor]:
+        v, theta = point
+        base, step = tape(v, theta)[0], 1 + v.abs()
+        # Probes run one at a time, so that an output that does not move is the same to the last bit.
+        return lambda rows: torch.stack([tape(v + step * row.to(v), theta)[0] - base for row in rows])
+
+    return find_pattern(_union([differences(point) for point in points]), len(points[0].v))[0]
+
+
+def _product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    """The pattern of a product."""
+    if all(factor.nnz > _MOSTLY_FULL * np.prod(factor.shape) for factor in (left, right)):
+        return sparse.csr_array(left.toarray().astype(np.float32) @ right.toarray().astype(np.float32) > 0)
+    return (left @ right).tocsr()

@@ -1,0 +1,190 @@
+"""The warm start of a hierarchy: a Gaussian for θ alone, in turns with a frame that makes η standard normal."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..conditioning.cost import frame_cost
+from ..conditioning.expansion import Expander
+from ..conditioning.frame import Frame
+from ..conditioning.regression import fit_warp
+from ..conditioning.warp import KNOTS
+from ..family.factors import Diagonal
+from ..model.density import Density
+from .gaussian import Gaussian, dense_start, diagonal_start, evaluate
+from .warm import require_finite, strides
+
+#: θ's Gaussian is dense if it has at most so many coordinates, or if a round takes under so many nominal seconds.
+_ALWAYS_DENSE = 16
+_CHEAP_DENSE_ROUND = 0.15
+#: The frame is expanded afresh after so many rounds on θ, at most so many times.
+_ROUNDS_PER_TURN = 5
+_MAX_TURNS = 12
+#: The turns end once θ's mean moves by under half an SD, in root mean square.
+_SETTLED = 0.5
+#: Pairs of values of η: the least that a dense round takes, with one more for every two coordinates of θ.
+_DENSE_PAIRS = 9
+_DIAGONAL_PAIRS = 2
+#: A batch of points holds the graph of about so many numbers at once.
+_GRAPH_ELEMENTS = 30_000_000
+
+#: The regression's design, and its error, grow with θ.
+_MAX_WARPED_THETA = 48
+#: A warp's weights are kept with the guide and read at every step. These take 80 MB.
+_MAX_WARP_WEIGHTS = 10_000_000
+_MAX_WARP_ROUNDS = 4
+#: A round must gain so many nats to be kept. Less than this cannot move θ by more than a few hundredths of an SD.
+_LEAST_GAIN = 0.1
+#: Another follows if it gained this many.
+_GAIN_FOR_MORE = 0.3
+#: A round is judged on so many pairs of draws, with θ's Gaussian this much wider, and this share cut at either end.
+_JUDGING_PAIRS = 32
+_JUDGING_INFLATION = 1.5
+_TRIMMED = 0.03
+#: The design has so many points of θ, and so many more for each of its coordinates.
+_BASE_POINTS = 24
+_POINTS_PER_COORDINATE = 4
+#: They are picked from so many times as many candidates, from normal distributions this much wider than θ's Gaussian.
+_CANDIDATES_PER_POINT = 6
+_INFLATIONS = [1.5, 2.5, 4.0]
+#: They follow this power of θ's marginal, which is twice as wide, so that they reach well into the posterior's tails.
+_DESIGN_POWER = 0.25
+
+
+def start_conditioned(
+    expander: Expander, density: Density | None, origin: Tensor, scale: float
+) -> tuple[Frame, Gaussian]:
+    """The frame, and θ's Gaussian. Without a density, both stay at ``origin``."""
+    hierarchy = expander.hierarchy
+    theta = origin[hierarchy.others]
+    start = Gaussian(theta, Diagonal(torch.full_like(theta, scale)))
+    frame = expander.settle(theta, origin[hierarchy.effects])
+    if density is None:
+        return frame, start
+
+    start = start._replace(stride=strides(density.joint.program)[hierarchy.others])
+    round_cost = density.cost.plus(frame_cost(frame)).batch(2 * (len(theta) + _ALWAYS_DENSE))
+    fitter = _ThetaFitter(frame, density, dense=len(theta) <= _ALWAYS_DENSE or round_cost < _CHEAP_DENSE_ROUND)
+    for _ in range(_MAX_TURNS):
+        previous, start = start, fitter.fit(frame, start)
+        centre = frame.at_mean(start.loc)
+        require_finite(start, density, centre)
+        frame = expander.settle(start.loc, centre[hierarchy.effects], frame.unit)
+        if ((start.loc - previous.loc) / start.factor.marginal_sd()).square().mean() < _SETTLED**2:
+            break
+
+    if _can_warp(frame, density):
+        frame, start = _add_warp(frame, start, fitter)
+    return frame, start
+
+
+class _ThetaFitter:
+    """Fits θ's Gaussian with η held at a few standard normal values.
+
+    At η = 0 alone, θ would gain by going wherever the expansion is too flat.
+    """
+
+    def __init__(self, frame: Frame, density: Density, dense: bool) -> None:
+        self.density, self.dense = density, dense
+        pairs = len(frame.theta) // 2 + _DENSE_PAIRS if dense else _DIAGONAL_PAIRS
+        eta = torch.randn(pairs, len(frame.unit)).to(frame.theta)
+        self.eta = torch.stack([eta, -eta], 1).flatten(0, 1)
+
+    def fit(self, frame: Frame, start: Gaussian) -> Gaussian:
+        def log_density(theta: Tensor) -> Tensor:
+            rows = torch.arange(len(theta)) % max(1, len(theta) // 2)  # Antithetic points share their η.
+            return self.log_density(frame, torch.cat([theta, self.eta[rows]], 1))
+
+        return (dense_start if self.dense else diagonal_start)(log_density, start, _ROUNDS_PER_TURN)
+
+    def log_density(self, frame: Frame, y: Tensor) -> Tensor:
+        """Of rows (θ, η), holding the graph of only so many at once."""
+
+        def whole(y: Tensor) -> Tensor:
+            z, log_det = frame(y)
+            return self.density(z) + log_det
+
+        rows = max(2, _GRAPH_ELEMENTS // frame.elements)
+        if len(y) <= rows or not y.requires_grad:
+            return torch.cat([whole(part) for part in y.split(rows)])
+        parts = [evaluate(whole, part) for part in y.detach().split(rows)]
+        gradient = torch.cat([part.gradient for part in parts])
+        return torch.cat([part.log_density for part in parts]) + ((y - y.detach()) * gradient).sum(1)
+
+
+def _can_warp(frame: Frame, density: Density) -> bool:
+    """The model's own parameters would move on, and leave a warp stale."""
+    weights = _design_size(frame) * len(frame.unit) * (1 + KNOTS)
+    return len(frame.theta) <= _MAX_WARPED_THETA and weights <= _MAX_WARP_WEIGHTS and not density.joint.program.params
+
+
+@torch.no_grad()
+def _add_warp(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> tuple[Frame, Gaussian]:
+    """Rounds of measuring the conditionals and refitting θ, for as long as they raise the ELBO on fresh draws."""
+
+    def gradient(z: Tensor) -> Tensor:
+        return fitter.density.evaluate(z).gradient
+
+    for _ in range(_MAX_WARP_ROUNDS):
+        if _divergence(frame, start, fitter) < _LEAST_GAIN:
+            break
+        theta = _design(frame, start, fitter)
+        warped = replace(frame, warp=fit_warp(frame, gradient, theta))
+        gain = _gain(frame, warped, start, fitter)
+        if gain < _LEAST_GAIN:
+            break
+        frame, start = warped, fitter.fit(warped, start)
+        if gain < _GAIN_FOR_MORE:
+            break
+    return frame, start
+
+
+def _judging_points(frame: Frame, start: Gaussian) -> Tensor:
+    """Rows (θ, η), in which each θ comes twice, with opposite η."""
+    noise = torch.randn(_JUDGING_PAIRS, len(frame.order)).to(start.loc)
+    white, eta = noise.split([len(frame.theta), len(frame.unit)], 1)
+    theta = start.loc + start.factor.apply(_JUDGING_INFLATION * white)
+    return torch.cat([theta.repeat(2, 1), torch.cat([eta, -eta])], 1)
+
+
+def _divergence(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> float:
+    """About how many nats a perfect warp could gain: half the variance of the log weights at one θ."""
+    first = _judging_points(frame, start)[:_JUDGING_PAIRS]
+    theta, eta = first.split([len(frame.theta), len(frame.unit)], 1)
+    eta = torch.cat([eta, eta.roll(1, 0)])
+    log_weights = fitter.log_density(frame, torch.cat([theta.repeat(2, 1), eta], 1)) + 0.5 * eta.square().sum(1)
+    differences = log_weights.view(2, -1).diff(dim=0)
+    return differences.nan_to_num(0.0, 0.0, 0.0).square().mean().item() / 4
+
+
+def _gain(before: Frame, after: Frame, start: Gaussian, fitter: _ThetaFitter) -> float:
+    """The rise of the ELBO, on fresh draws. A draw that either frame makes impossible does not decide it alone."""
+    y = _judging_points(before, start)
+    rises = (fitter.log_density(after, y) - fitter.log_density(before, y)).nan_to_num(0.0)
+    return rises.clamp(*rises.quantile(rises.new_tensor([_TRIMMED, 1 - _TRIMMED]))).mean().item()
+
+
+def _design_size(frame: Frame) -> int:
+    return _BASE_POINTS + _POINTS_PER_COORDINATE * len(frame.theta)
+
+
+def _design(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> Tensor:
+    """Points of θ that cover its marginal posterior, by importance resampling without replacement.
+
+    A Gaussian alone would miss a scale's long tail, where the conditionals differ most. One draw of η for each
+    candidate gives a rough marginal density, which is all that a design needs.
+    """
+    count, size = _design_size(frame), len(frame.theta)
+    inflations = start.loc.new_tensor(_INFLATIONS)
+    noise = torch.randn(_CANDIDATES_PER_POINT * count, len(frame.order)).to(start.loc)
+    white, eta = noise[:, :size], noise[:, size:]
+    white = white * inflations[torch.arange(len(noise)) % len(inflations), None]
+    theta = start.loc + start.factor.apply(white)
+
+    log_marginal = fitter.log_density(frame, torch.cat([theta, eta], 1)) + 0.5 * eta.square().sum(1)
+    log_proposal = (-0.5 * white.square().sum(1, keepdim=True) / inflations**2 - size * inflations.log()).logsumexp(1)
+    log_weights = (_DESIGN_POWER * log_marginal - log_proposal).nan_to_num(-math.inf, -math.inf)
+    gumbel = -torch.empty_like(log_weights).exponential_().log()
+    return theta[(log_weights + gumbel).topk(count).indices]
