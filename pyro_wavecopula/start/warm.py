@@ -16,13 +16,9 @@ from . import modes
 from .gaussian import Gaussian, LogDensity, dense_start, low_rank_start, narrowed
 from .whiten import DEFAULT_RANK, MAX_DENSE
 
-#: The warm start is repeated from other points if a round takes under this many nominal seconds.
-_CHEAP_ROUND = 0.008
 #: The start is dense up to this many coordinates, and beyond while a round takes under so many nominal seconds.
 _ALWAYS_DENSE = 64
 _AFFORDABLE_ROUND = 5.0
-#: A dense round takes two gradients for each coordinate, and so many more.
-_SPARE_POINTS = 32
 #: How far one round may move a constrained site's unconstrained value.
 _STRIDE = 1.5
 
@@ -33,23 +29,24 @@ def start_plain(density: Density, start: Gaussian, options: Options, constrainer
     dim = len(origin)
     start = start._replace(stride=strides(program))
     affordable = dim <= _ALWAYS_DENSE or (dim <= MAX_DENSE and density.cost.batch(2 * dim) < _AFFORDABLE_ROUND)
-    with density.frozen():
-        start = narrowed(density.first_part, start)
-        stages: list[LogDensity] = [density.first_part, density] if len(density.parts) > 1 else [density]
-        for log_density in stages:
-            if affordable:
-                start = dense_start(log_density, start)
-            else:
-                start = low_rank_start(log_density, start, min(dim, options.rank or DEFAULT_RANK))
-    require_finite(start, density, start.loc)
-    cheap = affordable and density.cost.batch(2 * dim + _SPARE_POINTS) <= _CHEAP_ROUND
-    if density.noisy or program.opaque or not cheap:
-        return start, None
+    searching = not (density.noisy or program.opaque) and modes.is_affordable(density.cost, dim)
 
     def values(z: Tensor) -> dict[str, Tensor]:
         return dict(zip((site.name for site in program.sites), Batched(constrainer)(z.to(program.dtype))))
 
-    return modes.search(density, start, origin, values)
+    rival = None
+    stages: list[LogDensity] = [density.first_part, density] if len(density.parts) > 1 else [density]
+    with density.frozen():
+        start = narrowed(density.first_part, start)
+        for log_density in stages:
+            if searching and log_density is density:
+                start, rival = modes.search(density, start, origin, values)
+            elif affordable:
+                start = dense_start(log_density, start)
+            else:
+                start = low_rank_start(log_density, start, min(dim, options.rank or DEFAULT_RANK))
+    require_finite(start, density, start.loc)
+    return start, rival
 
 
 def strides(program: Program) -> Tensor:
@@ -60,6 +57,7 @@ def strides(program: Program) -> Tensor:
 
 
 def require_finite(start: Gaussian, density: Density, centre: Tensor) -> None:
+    """Raise if ``start`` found no finite ELBO. ``centre`` is its mean, as the model's flat vector."""
     if start.elbo == -torch.inf:
         problem = density.joint.culprit(centre) or "the density is finite at one point, but not around it"
         raise ModelError(f"Found no finite starting region: {problem}. Pass an init_loc_fn, with warm_start=True.")

@@ -4,7 +4,6 @@ Tags and field names here are a stored format: see docs/saving.md before renamin
 """
 
 import dataclasses
-import io
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from ..family.factors import Diagonal, LowRank, Triangular
 from ..family.whitened import Whitened
 from ..model.sites import Plate, Site
 from ..tapes.tape import Slot, Step, Tape
+from .archive import pack, unpack
 from .operations import require_pure
 
 VERSION = 2
@@ -51,7 +51,13 @@ _TORCH_CONSTANTS = (torch.dtype, torch.layout, torch.memory_format)
 
 
 def encode(setup: Setup) -> dict[str, Any]:
-    return {"version": VERSION, "approximation": _encode(setup)}
+    """It raises a ``ValueError`` if :func:`decode` would."""
+    state = {"version": VERSION, "approximation": _encode(setup)}
+    try:
+        decode(state, setup.origin.device)
+    except ValueError as error:
+        raise ValueError(f"This guide cannot be saved, since it could not be loaded again. {error}") from error
+    return state
 
 
 def decode(state: dict[str, Any], device: torch.device) -> Setup:
@@ -65,16 +71,13 @@ def decode(state: dict[str, Any], device: torch.device) -> Setup:
 
 def to_bytes(setup: Setup) -> Tensor:
     """One uint8 tensor, for the places that hold nothing but tensors."""
-    file = io.BytesIO()
-    torch.save(encode(setup), file)
-    return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+    return torch.frombuffer(bytearray(pack(encode(setup))), dtype=torch.uint8)
 
 
 def from_bytes(data: Tensor, device: torch.device) -> Setup:
     try:
-        content = data.detach().cpu().to(torch.uint8).numpy().tobytes()
-        state = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
-    except Exception as error:  # A damaged archive fails in many ways.
+        state = unpack(data.detach().cpu().to(torch.uint8).numpy().tobytes())
+    except ValueError as error:
         raise ValueError("The guide's stored 'setup' entry is damaged. Load an intact copy, or fit again.") from error
     return decode(state, device)
 
