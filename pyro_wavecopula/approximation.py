@@ -74,9 +74,15 @@ class Setup:
         dtype = torch.float32 if self.dim > 1000 else torch.float64
         return torch.randn(count, self.dim, dtype=dtype, device=self.origin.device, generator=generator).double()
 
-    def to_model(self, y: Tensor) -> tuple[Tensor, Tensor | float]:
-        """z, and the log-determinant of the map."""
-        return self.frame(y) if self.frame else (y, 0.0)
+    def to_model(self, y: Tensor, quickly: bool = False) -> tuple[Tensor, Tensor | float]:
+        """z, and the log-determinant of the map.
+
+        :param quickly: Whether the rounding may differ from call to call, as it may anyway for a gradient.
+        """
+        if self.frame is None:
+            return y, 0.0
+        z, log_det = self.frame.quickly(y) if quickly or y.requires_grad else self.frame(y)
+        return z, log_det
 
     def from_model(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         """y, and the log-determinant of :meth:`to_model` there."""
@@ -118,7 +124,7 @@ class Approximation:
         y, log_prob = self.family.from_noise(noise, path_gradient and self.setup.family.base == "normal")
         if self.setup.frame is None:
             return y, log_prob
-        z, log_det = self.setup.frame(y)
+        z, log_det = self.setup.to_model(y)
         return z, log_prob - log_det
 
     @torch.no_grad()

@@ -7,7 +7,13 @@ from torch import Tensor
 
 #: LAPACK pays a toll for each matrix, so a batch of this many tiny ones is worked through entry by entry.
 MANY = 1000
+TINY = 3
+#: From this order, the backward pass of a diagonal plus a fixed matrix works in float32.
 _SINGLE = 128
+#: Such matrices are factorised so many numbers at a time, which stay in the cache.
+_CACHE_ELEMENTS = 2**18
+#: Up to this order, a plain solve is the quickest triangular inverse.
+_PLAIN_INVERSE = 64
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -38,7 +44,7 @@ def solve(tril: Tensor, columns: Tensor, transposed: bool = False) -> Tensor:
 
 def _is_tiny(matrix: Tensor) -> bool:
     width = matrix.shape[-1]
-    return width == 1 or (1 < width <= 3 and matrix.numel() >= MANY * width**2)
+    return width == 1 or (1 < width <= TINY and matrix.numel() >= MANY * width**2)
 
 
 def _entries(matrix: Tensor) -> list[list[Tensor]]:
@@ -57,8 +63,7 @@ def dense_draw(varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Ten
         return solve(tril, solve(tril, linear[..., None]) + noise[..., None], transposed=True)[..., 0], log_det(tril)
     if fixed is None:
         return _DenseDraw.apply(varying, None, linear, noise)
-    # A few matrices at a time stay in the cache.
-    count = max(1, 2**18 // fixed.numel())
+    count = max(1, _CACHE_ELEMENTS // fixed.numel())
     parts = [_DenseDraw.apply(d, fixed, h, e) for d, h, e in zip(*(x.split(count) for x in (varying, linear, noise)))]
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
@@ -104,7 +109,7 @@ class _DenseDraw(torch.autograd.Function):
 def _invert(tril: Tensor) -> Tensor:
     """The inverse of a lower triangular matrix. Halving it skips most of the zeros that a plain solve works through."""
     size = tril.shape[-1]
-    if size <= 64:
+    if size <= _PLAIN_INVERSE:
         return solve(tril, torch.diag_embed(torch.ones_like(tril[..., 0])))
     half, inverse = size // 2, torch.zeros_like(tril)
     first, second = _invert(tril[..., :half, :half]), _invert(tril[..., half:, half:])

@@ -1,16 +1,17 @@
 """What a frame adds to the cost of a gradient, in nominal seconds."""
 
 from ..model.density import Cost
+from .cholesky import TINY
 from .frame import Frame
 
 #: The overhead of the Gaussian step's tensor operations, and of the warp's.
-_CALL = 1.5e-3
-_WARP_CALL = 6e-4
+_CALL = 6e-4
+_WARP_CALL = 5e-4
 #: For each multiplication in a factorisation or a product, each number in a table, and each block's call to LAPACK.
-_FLOP = 5e-11
-_ENTRY = 5e-9
+_FLOP = 6e-11
+_ENTRY = 1e-8
 _BLOCK = 2e-6
-#: A table of residuals is differenced, whitened and grouped; a spline's parameters are exponentiated and summed.
+#: A table of residuals is differenced, whitened and grouped.
 _PASSES = 3
 
 
@@ -20,8 +21,9 @@ def frame_cost(frame: Frame | None) -> Cost:
     layout = frame.layout
     flops = layout.work + 2 * frame.residuals * layout.colours**2
     entries = (len(layout.order) + _PASSES * frame.residuals) * layout.colours
-    cost = Cost(_CALL, _FLOP * flops + _ENTRY * entries + _BLOCK * len(layout.blocks)).plus(Cost.of(frame.probe))
+    calls = len(layout.blocks) if layout.blocks.shape[1] > TINY else 0
+    cost = Cost(_CALL, _FLOP * flops + _ENTRY * entries + _BLOCK * calls + Cost.of(frame.probe).point)
     if frame.warp is None:
         return cost
     weights = frame.warp.weights
-    return cost.plus(Cost(_WARP_CALL, 2 * _FLOP * weights.numel() + _PASSES * _ENTRY * weights[0].numel()))
+    return cost.plus(Cost(_WARP_CALL, 2 * _FLOP * weights.numel() + _ENTRY * weights[0].numel()))

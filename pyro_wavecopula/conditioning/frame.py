@@ -9,6 +9,7 @@ identity in a centred program. c follows a noise scale. W acts on each coordinat
 expansion's error, this is a bijection with log-determinant Σ log W'ᵢ - Σ log Lᵢᵢ, so the ELBO stays a true bound.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ..tapes.batched import Batched
+from ..tapes.pullback import Differentiable
 from ..tapes.tape import Tape
 from .arrow import Arrow, Root, gauss_newton
 from .layout import Layout
@@ -25,6 +27,8 @@ from .warp import Warp
 
 #: log c is held within this, so that P stays finite however far θ strays.
 _MAX_LOG_C = 30
+#: Beyond so many numbers for each row, a pass is mostly products and factorisations, where a kernel gains nothing.
+_MAX_KERNEL_ELEMENTS = 150_000
 
 
 @dataclass
@@ -76,6 +80,10 @@ class Frame:
         noise = self.layout.pack(xi * (-0.5 * log_c).exp()[:, None])
         offset, factor_log_det = precision.draw(linear, noise)
         return self._join(theta, offset), self._log_det(log_c, factor_log_det) + warp_log_det
+
+    def quickly(self, y: Tensor) -> Sequence[Tensor]:
+        """The same map, for a loop that calls it often. Its rounding depends on how often it has been called."""
+        return self._by_kernels(y) if self.elements <= _MAX_KERNEL_ELEMENTS else self(y)
 
     def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """(θ, η), and the log-determinant of the forward map there."""
@@ -141,7 +149,7 @@ class Frame:
         of_likelihood = len(self.gradient) if isinstance(self.curvature, Scaled) else 0
         return of_prior + of_likelihood
 
-    @property
+    @cached_property
     def elements(self) -> int:
         """About how many numbers one row's pass holds: a few copies of P, of the residuals' table and of the warp."""
         tables = (3 * len(self.layout.order) + 6 * self.residuals) * (self.layout.colours + 1)
@@ -157,6 +165,10 @@ class Frame:
 
     def _log_det(self, log_c: Tensor, factor_log_det: Tensor) -> Tensor:
         return self.unit.log().sum() - factor_log_det - 0.5 * len(self.unit) * log_c
+
+    @cached_property
+    def _by_kernels(self) -> Differentiable:
+        return Differentiable(self, self.dtype)
 
     @cached_property
     def _probe(self) -> Batched:

@@ -15,6 +15,8 @@ from .sparsity import pattern_of
 
 #: What the extra operations of a structured factorisation cost, in the units of :attr:`Layout.work`.
 _OVERHEAD = 40**3
+#: It must also do under this share of a dense one's arithmetic, to repay the gathering of its blocks.
+_WORTHWHILE = 0.7
 #: A coordinate with this many times the median number of ties is a hub, as an intercept is.
 _HUB = 3
 #: So many thresholds on the number of ties are tried, from the top; the first few also with cuts through a chain.
@@ -99,7 +101,7 @@ def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, device: torch.de
     degree = np.diff(pattern.indptr)
 
     is_shared, labels = np.ones(size, bool), np.zeros(0, int)
-    least_work = float(size) ** 3 - _OVERHEAD
+    least_work = _WORTHWHILE * float(size) ** 3 - _OVERHEAD
     for candidate in _candidates(degree, dense) if least_work > 0 else ():
         if candidate.all():
             continue

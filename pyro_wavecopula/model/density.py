@@ -12,7 +12,7 @@ from torch import Tensor
 from ..errors import REJECTIONS, ModelError
 from ..tapes.tape import Tape
 from .comparison import Comparison, Observation
-from .gradients import Gradients, agree
+from .gradients import Gradients, agree, kernel_cost
 from .isolation import PROBE_SEED, Rows, seeded
 from .paths import Paths, gradient_tolerance
 from .plain import PlainModel
@@ -110,6 +110,8 @@ class Density:
 
         self._paths = Paths(self.joint, recorded.origin)
         self.noisy = bool(self.joint.shards.max(self._paths.random))
+        by_kernel = None if self.noisy or self.leaves or self._paths.moving else kernel_cost(tape)
+        self._batched_cost = Cost(*map(self.joint.shards.max, by_kernel or self._tape_cost))
         self.reads_values = bool(self.joint.shards.max(self._paths.opaque_to_tapes))
         self._choose_path(recorded.origin)
 
@@ -243,9 +245,9 @@ class Density:
         self._calls.clear()
 
     def _part_cost(self) -> Cost:
-        cost = self._tape_cost
+        cost = self._batched_cost
         if not self.batched:
-            cost = Cost(0.0, _PYTHON_SLOWDOWN * cost.call + cost.point)
+            cost = Cost(0.0, _PYTHON_SLOWDOWN * self._tape_cost.call + self._tape_cost.point)
         return Cost(cost.call, cost.point * (1 + len(self._differenced_columns)))
 
     def _wants_gradient(self, points: Tensor) -> bool:

@@ -16,6 +16,8 @@ MAX_SUPERCHAINS = 32
 BATCHES = 256
 #: A shorter batch would hide the draws' autocorrelation.
 MIN_BATCH = 25
+#: Draws are compared with thresholds so many numbers at a time, which stay in the cache.
+_CACHE_ELEMENTS = 30_000
 
 
 class Proportions(NamedTuple):
@@ -39,6 +41,16 @@ def by_superchain(values: Tensor) -> Tensor:
     return values.new_zeros(len(sizes), *values.shape[1:]).index_add_(0, groups, values) / sizes
 
 
+def share_below(draws: Tensor, thresholds: Tensor) -> Tensor:
+    """For draws ``(count, ..., quantities)``, the share at or below each threshold: ``(..., thresholds, quantities)``."""
+    blocks = draws.unsqueeze(-2).split(max(1, _CACHE_ELEMENTS // draws[0].numel()))
+    total = draws.new_zeros(*draws.shape[1:-1], *thresholds.shape, dtype=torch.float32)
+    below = total.new_empty(len(blocks[0]), *total.shape)
+    for block in blocks:
+        total += torch.le(block, thresholds, out=below[: len(block)]).sum(0)
+    return total.double() / len(draws)
+
+
 def proportions(draws: Tensor, thresholds: Tensor) -> Proportions:
     """How often ``draws``, shaped ``(iterations, chains, quantities)``, are at or below each row of ``thresholds``.
 
@@ -50,13 +62,13 @@ def proportions(draws: Tensor, thresholds: Tensor) -> Proportions:
     count = max(1, min(BATCHES // chains, iterations // MIN_BATCH))
     batches = draws[iterations % count :].unflatten(0, (count, -1))
     # (count, chains, thresholds, quantities)
-    means = torch.stack([(batches <= row).sum(1, dtype=torch.int32) for row in thresholds], 2) / batches.shape[1]
+    means = torch.stack([share_below(batch, thresholds) for batch in batches])
 
-    mean, groups = means.mean((0, 1)).double(), by_superchain(means.mean(0))
+    mean, groups = means.mean((0, 1)), by_superchain(means.mean(0))
     variance = mean * (1 - mean)
-    between = groups.var(0).double()
+    between = groups.var(0)
     within = (variance - between * (len(groups) - 1) / len(groups)).clamp(min=0)
-    by_batches = means.flatten(0, 1).var(0).double() / (count * chains)
+    by_batches = means.flatten(0, 1).var(0) / (count * chains)
     # Discounted by two of its own standard errors, so that mere noise in it does not prolong a run.
     by_groups = between / len(groups) / (1 + 2 * math.sqrt(2 / (len(groups) - 1)))
     squared_error = torch.maximum(by_batches, by_groups)

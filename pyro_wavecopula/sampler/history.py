@@ -26,6 +26,7 @@ class ChainHistory:
     :ivar capacity: The most iterations to keep. Beyond it, every other one is dropped and ``spacing`` doubles.
     :ivar gradients: How many each chain has used.
     :ivar coordinates: The name of the coordinates that the chains are in, whose ``tuning`` this is.
+    :ivar costs: By the name of any coordinates that were tried, what an effective draw cost in them.
     """
 
     latest: Tensor
@@ -36,6 +37,7 @@ class ChainHistory:
     spacing: int = 1
     coordinates: str = "model"
     tuning: Tuning | None = None
+    costs: dict[str, float] = field(default_factory=dict)
 
     @property
     def chains(self) -> int:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 #: Every direction is examined up to this dimension, given this many points for each.
-MAX_DENSE, POINTS_PER_DIMENSION = 600, 3
+MAX_DENSE, POINTS_PER_DIMENSION = 300, 3
 #: Otherwise only so many leading directions of the positions are, and as many of the gradients.
 RANK = 16
 #: A direction whose SD is within this factor of 1 is not worth its share of two matrix products a step.

@@ -11,7 +11,7 @@ from ..sampler.history import ChainHistory, Draw
 from .archive import foreign_file, read_archive, write_archive
 
 FORMAT, VERSION = "pyro-wavecopula fit", 2
-_CHAIN_FIELDS = ["capacity", "iterations", "gradients", "spacing", "coordinates"]
+_CHAIN_FIELDS = ["capacity", "iterations", "gradients", "spacing", "coordinates", "costs"]
 
 
 class StoredFit(NamedTuple):

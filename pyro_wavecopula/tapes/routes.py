@@ -85,9 +85,13 @@ class TapeRoute:
 
 
 class KernelRoute:
-    """Calls the function until a kernel would repay its making, then makes one, checks it and uses it."""
+    """Calls the function until a kernel would repay its making, then makes one, checks it and uses it.
 
-    def __init__(self, fn: Function) -> None:
+    :param precision: The coarsest dtype that the function works in, if its results do not show it.
+    """
+
+    def __init__(self, fn: Function, precision: torch.dtype = torch.float64) -> None:
+        self._precision = precision
         self.fn, self.calls, self.spent, self.declined = fn, 0, 0.0, False
         self.kernel: Kernel | None = None
         self._recording: Recording | None = None
@@ -145,7 +149,7 @@ class KernelRoute:
         except RuntimeError:  # vmap has no rule for an operation that the kernel left to torch.
             self._decline()
             return
-        if _rows_agree(found, expected, self._recording.results):
+        if _rows_agree(found, expected, self._recording.results, self._precision):
             self._checked_rows = max(self._checked_rows, int(_finite_rows(expected).sum()))
         else:
             self._decline()
@@ -164,16 +168,17 @@ def _finite_rows(results: Sequence[Tensor]) -> Tensor:
     return torch.cat([result.reshape(len(result), -1) for result in results], 1).isfinite().all(1)
 
 
-def _rows_agree(found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor]) -> bool:
+def _rows_agree(found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor], precision: torch.dtype) -> bool:
     """Whether they agree to half of their digits, since a kernel adds in another order, and fail on the same rows.
 
     A gradient vanishes at a mode and its rounding does not, so the size of a ``typical`` result counts too.
     """
     if [(a.shape, a.dtype) for a in found] != [(b.shape, b.dtype) for b in expected]:
         return False
-    finite, coarsest = _finite_rows(expected), max(torch.finfo(b.dtype).eps for b in expected)
+    finite = _finite_rows(expected)
+    coarsest = max(torch.finfo(dtype).eps for dtype in [precision, *(b.dtype for b in expected)])
     # In lower precision the plain function may overflow where the kernel does not.
-    if all(b.dtype == torch.float64 for b in expected):
+    if coarsest == torch.finfo(torch.float64).eps:
         same_failures = torch.allclose(found[0][~finite], expected[0][~finite], equal_nan=True)
         if not same_failures or not torch.equal(_finite_rows(found), finite):
             return False

@@ -50,7 +50,7 @@ class ChainRun:
         self.history, self._draws, self._dtype = history, draws, approximation.setup.dtype
         self._candidates = {found.name: found for found in candidates(approximation, density, draws)}
         self._samplers: dict[str, Lockstep] = {}
-        self._costs = {name: self._ideal_cost(found) for name, found in self._candidates.items()}
+        history.costs = {name: self._ideal_cost(found) for name, found in self._candidates.items()} | history.costs
         self._recent: list[tuple[Tensor, dict[str, Tensor]]] = []
         self.spent, self.gradients = 0.0, 0
         self.block: Block | None = None
@@ -86,15 +86,15 @@ class ChainRun:
         acceptance = torch.stack([statistics["acceptance_rate"] for _, statistics in settled]).mean().item()
         cost = cost_per_iteration * _correlation_time(torch.stack([position for position, _ in settled]))
         cost *= 1 + divergences / COSTLY_DIVERGENCES
-        self.block, self._costs[self.history.coordinates] = Block(acceptance, divergences), cost
+        self.block, self.history.costs[self.history.coordinates] = Block(acceptance, divergences), cost
         self._choose(cost, SWITCH_GAIN)
 
     def _choose(self, cost: float, gain: float) -> None:
         """Leave the present coordinates, where an effective draw has this ``cost``, for any that promise the gain."""
-        present = self.history.coordinates
-        best = min(self._costs, key=self._costs.__getitem__)
-        if best != present and gain * self._costs[best] < cost:
-            self._costs[present] = cost
+        present, costs = self.history.coordinates, self.history.costs
+        best = min(costs, key=costs.__getitem__)
+        if best != present and gain * costs[best] < cost:
+            costs[present] = cost
             self.history.tuning, self.block, self._recent = None, None, []
             self._enter(best)
 

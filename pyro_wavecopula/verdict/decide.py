@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..approximation import Approximation
 from ..model.target import Target
 from ..model.witness import Testimony
 from ..sampler.convergence import superchain_of
 from ..sampler.history import WARM_UP, ChainHistory
-from .chains import BLOCK, IDEAL_LEAPFROGS, ChainRun, resume
+from .chains import BLOCK, ChainRun, resume
 from .comparison import KS_TOLERANCE, compare_by_chains, compare_by_weights
 from .coordinates import leapfrog_cost
 from .diagnosis import Diagnosis
@@ -31,6 +32,8 @@ from .sample import GuideSample
 FIRST_DRAWS, LEAST_DRAWS, MOST_DRAWS = 500, 2000, 16_000
 #: The share of the budget that weights may take.
 WEIGHTS_SHARE = 0.1
+#: Where chains may correct, weights may take no longer than that would, unless they take under so many seconds.
+FREE_SECONDS = 0.5
 #: The chains are first looked at when they have kept this many draws in all, and this many iterations each.
 FIRST_LOOK_DRAWS, FIRST_LOOK_ITERATIONS = 4000, 50
 #: Between looks the run grows by its forecast need, within these factors.
@@ -92,6 +95,9 @@ class _Inquiry:
         self.sample = GuideSample(approximation, target, self.quantities)
         self.evidence = Evidence(approximation.setup, self.quantities, target.joint.shards, plan, testimony)
         self.run: ChainRun | None = None
+        self._leapfrog_cost = leapfrog_cost(target.density, approximation.setup.dim)
+        self._chain_count = plan.chain_count(self._leapfrog_cost)
+        self._tabulated: dict[int, Tensor] = {}
 
     def conduct(self, earlier: ChainHistory | None) -> None:
         self._weigh()
@@ -119,8 +125,7 @@ class _Inquiry:
     def _weigh(self) -> None:
         """Weigh a few draws, and then more for as long as they promise to verify the guide."""
         sample, plan, evidence = self.sample, self.plan, self.evidence
-        affordable = int(WEIGHTS_SHARE * plan.budget / sample.weighed_cost)
-        most = max(MIN_DRAWS, min(MOST_DRAWS, affordable, plan.capacity(self.approximation.setup.dim)))
+        most = self._most_weighed()
         count = plan.num_samples or min(most, FIRST_DRAWS)
         while True:
             sample.grow(count, weigh=True)
@@ -134,9 +139,17 @@ class _Inquiry:
                 return
             count = min(most, max(LEAST_DRAWS, 2 * count))
 
+    def _most_weighed(self) -> int:
+        plan, cost = self.plan, self.sample.weighed_cost
+        seconds = WEIGHTS_SHARE * plan.budget
+        if plan.refine is not False:
+            by_chains = plan.typical_cost(self._leapfrog_cost, self._chain_count)
+            seconds = min(seconds, max(FREE_SECONDS, by_chains))
+        return max(MIN_DRAWS, min(MOST_DRAWS, int(seconds / cost), plan.capacity(self.approximation.setup.dim)))
+
     def _start_chains(self) -> ChainRun:
         setup, draws = self.approximation.setup, self.sample.possible()
-        count = self.plan.chain_count(leapfrog_cost(self.density, setup.dim), IDEAL_LEAPFROGS)
+        count = self._chain_count
         starts = draws[superchain_of(count) % len(draws)].to(setup.dtype)
         return ChainRun(self.approximation, self.density, draws, ChainHistory(starts, self._capacity(count)))
 
@@ -171,18 +184,27 @@ class _Inquiry:
     def _look(self, run: ChainRun, is_last: bool) -> None:
         """Measure the chains. Compare the guide with them too, unless the answer could change nothing yet."""
         history, evidence, sample = run.history, self.evidence, self.sample
-        positions = history.positions()
-        table = self.quantities(positions.flatten(0, 1)).unflatten(0, positions.shape[:2])
+        table = self._tabulate(history)
         evidence.add_precision(measure_precision(table, history.statistic("diverging")))
         is_correcting = self.plan.refine is not False
         if is_correcting and not (is_last or evidence.converged or evidence.unmixed):
             return
 
         share = GUIDE_SHARE_IF_CORRECTING if is_correcting else GUIDE_SHARE
-        most = min(history.capacity * history.chains, 2 * len(positions) * history.chains)
+        most = min(history.capacity * history.chains, 2 * len(table) * history.chains)
         sample.grow(min(most, int(share * run.spent / sample.draw_cost)), weigh=False)
         evidence.by_chains = compare_by_chains(sample.table, table)
         self._measure_drift(run)
+
+    def _tabulate(self, history: ChainHistory) -> Tensor:
+        """The quantities of the kept draws, ``(iterations, chains, quantities)``. Each is worked out once."""
+        known = self._tabulated
+        if new := [draw for draw in history.draws if draw.iteration not in known]:
+            rows = self.quantities(torch.cat([draw.position for draw in new])).split(history.chains)
+            known |= {draw.iteration: row for draw, row in zip(new, rows)}
+        table = torch.stack([known[draw.iteration] for draw in history.draws])
+        self._tabulated = {draw.iteration: row for draw, row in zip(history.draws, table)}
+        return table
 
     def _measure_drift(self, run: ChainRun) -> None:
         late = run.history.draws[len(run.history.draws) // 3 :]

@@ -7,14 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation
+from ..approximation import Approximation, Setup
 from ..arviz_api import pareto_k
+from ..conditioning.cost import frame_cost
 from ..model.density import Density
 
 #: Above this k̂, an importance-sampling estimate converges too slowly to use (Vehtari et al., arXiv 1507.02646).
 KHAT_LIMIT = 0.7
 #: Draws are weighed in batches of at most this size, so that one recording of the density serves them all.
 BATCH = 500
+#: The nominal cost of drawing one coordinate, and of comparing it.
+_COORDINATE_COST = 2e-7
+#: A value costs this share of a value with its gradient.
+_VALUE_SHARE = 0.4
 
 
 class Weights(NamedTuple):
@@ -44,12 +49,25 @@ class Weights(NamedTuple):
         return pareto_k(self.log.clamp(min=-1e300).cpu().numpy())
 
 
+def draw_cost(setup: Setup) -> float:
+    """The nominal seconds of one draw from the guide."""
+    return _COORDINATE_COST * setup.dim + _VALUE_SHARE * frame_cost(setup.frame).point
+
+
+def value_cost(density: Density) -> float:
+    """The nominal seconds of one log density, with no gradient."""
+    return _VALUE_SHARE * density.cost.point
+
+
 @torch.no_grad()
-def guide_draws(approximation: Approximation, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+def guide_draws(approximation: Approximation, count: int, quickly: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
     """Batches of z and log q(z)."""
-    size = min(BATCH, approximation.setup.chunk)
+    setup = approximation.setup
+    size = min(BATCH, setup.chunk)
     for first in range(0, count, size):
-        yield approximation.draw(approximation.setup.noise(min(size, count - first)))
+        y, log_prob = approximation.family.from_noise(setup.noise(min(size, count - first)))
+        z, log_det = setup.to_model(y, quickly)
+        yield z, log_prob - log_det
 
 
 def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:
@@ -59,4 +77,4 @@ def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:
 
 def weigh(approximation: Approximation, density: Density, count: int) -> Weights:
     """The weights of ``count`` new draws."""
-    return Weights(torch.cat([log_weights(density, *batch) for batch in guide_draws(approximation, count)]))
+    return Weights(torch.cat([log_weights(density, *batch) for batch in guide_draws(approximation, count, quickly=False)]))

@@ -16,8 +16,10 @@ BUDGET = 75.0
 MAX_GRADIENTS = 40_000
 #: The numbers of chains to choose from. More would each be too short to reach a narrow region.
 CHAIN_COUNTS = [16, 32, 64, 128]
-#: A typical run's iterations of warm-up for each chain, and later ones over all the chains.
-_TYPICAL_WARM_UP, _TYPICAL_DRAWS = 24, 8000
+#: A typical run's iterations of warm-up for each chain, later ones over all the chains, and leapfrog steps in each.
+_TYPICAL_WARM_UP, _TYPICAL_DRAWS, _TYPICAL_LEAPFROGS = 24, 8000, 8
+#: With a typical run at this multiple of the budget, only a short one will be made.
+_FAR_OVER_BUDGET = 8
 #: The most draws to hold, of the guide or of the chains, and the most numbers in them at ``effort=1``.
 MAX_DRAWS, MAX_ELEMENTS = 32_768, 30_000_000
 MIN_CHAINS, MIN_DRAWS = 8, 100
@@ -56,14 +58,16 @@ class Plan:
         """How many draws of so many numbers to hold."""
         return max(MIN_DRAWS, int(min(MAX_DRAWS, max(1, self.effort) * MAX_ELEMENTS / columns)))
 
-    def chain_count(self, leapfrog: Cost, gradients_per_iteration: int) -> int:
+    def chain_count(self, leapfrog: Cost) -> int:
         """The number that makes a typical run cheapest: each chain adds a warm-up, but shares the calls' overhead.
 
         The fewest are only for a model so costly that a run would be a short one anyway.
         """
+        best = min(CHAIN_COUNTS[1:], key=lambda chains: self.typical_cost(leapfrog, chains))
+        is_costly = self.typical_cost(leapfrog, best) > _FAR_OVER_BUDGET * self.budget
+        return self.chains or (CHAIN_COUNTS[0] if is_costly else best)
 
-        def typical_cost(chains: int) -> float:
-            return gradients_per_iteration * leapfrog.batch(chains) * (_TYPICAL_WARM_UP + _TYPICAL_DRAWS / chains)
-
-        best = min(CHAIN_COUNTS[1:], key=typical_cost)
-        return int(self.chains or (CHAIN_COUNTS[0] if typical_cost(best) > 4 * self.budget else best))
+    @staticmethod
+    def typical_cost(leapfrog: Cost, chains: int) -> float:
+        """The nominal seconds of a correction."""
+        return _TYPICAL_LEAPFROGS * leapfrog.batch(chains) * (_TYPICAL_WARM_UP + _TYPICAL_DRAWS / chains)

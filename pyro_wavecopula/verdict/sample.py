@@ -4,15 +4,10 @@ import torch
 from torch import Tensor
 
 from ..approximation import Approximation
-from ..conditioning.cost import frame_cost
 from ..model.target import Target
-from .importance import Weights, guide_draws, log_weights
+from .importance import Weights, draw_cost, guide_draws, log_weights, value_cost
 from .quantities import Quantities
 
-#: The nominal cost of drawing one coordinate, and of comparing it.
-_COORDINATE_COST = 1.5e-7
-#: A value costs this share of a value with its gradient.
-_VALUE_SHARE = 0.4
 #: Only so many draws of z are kept: enough to start the chains, and to measure their drift.
 _KEPT = 2000
 
@@ -32,10 +27,8 @@ class GuideSample:
         self.weights = Weights(self.z.new_zeros(0))
         self.spent = 0.0
 
-        value_cost = _VALUE_SHARE * target.density.cost.point
-        self.draw_cost = _COORDINATE_COST * setup.dim + _VALUE_SHARE * frame_cost(setup.frame).point
-        self.draw_cost += value_cost if quantities.derived else 0
-        self.weighed_cost = self.draw_cost + value_cost
+        self.draw_cost = draw_cost(setup) + (value_cost(target.density) if quantities.derived else 0)
+        self.weighed_cost = self.draw_cost + value_cost(target.density)
 
     def __len__(self) -> int:
         return len(self.table)

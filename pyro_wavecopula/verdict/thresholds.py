@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from ..sampler.convergence import share_below
 
 #: Quantiles, symmetric about the median. For smooth densities, the largest gap at these is within a few per cent of
 #: the Kolmogorov-Smirnov distance.
@@ -27,11 +30,12 @@ class Thresholds(NamedTuple):
     def of(cls, table: Tensor) -> "Thresholds":
         """From draws of shape ``(count, quantities)``."""
         count = min(len(table), _DRAWS, max(_DRAWS // 4, _ELEMENTS // table.shape[1]))
-        ordered = table[torch.linspace(0, len(table) - 1, count).long()].T.contiguous().sort(1).values
-        quantiles = ordered[:, [int(level * count) for level in LEVELS]].T
+        columns = table[torch.linspace(0, len(table) - 1, count).long()].T.contiguous()
+        ordered = np.sort(columns.cpu().numpy())  # Several times as fast as torch's, which also finds the order.
+        quantiles = torch.from_numpy(ordered[:, [int(level * count) for level in LEVELS]]).T.to(table).contiguous()
         median = quantiles[len(LEVELS) // 2]
         values = torch.cat([quantiles, median + STRETCH * (quantiles[[0, -1]] - median)])
-        return cls(values, torch.stack([(table <= row).sum(0) for row in values]).double() / len(table))
+        return cls(values, share_below(table, values))
 
     def slack(self) -> Tensor:
         """The mass between each end of the 90% interval and its stretched end: ``(2, quantities)``."""

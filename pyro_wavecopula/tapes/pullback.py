@@ -1,0 +1,55 @@
+"""Kernels for a function that autograd must see through: one for its values, and one for its backward pass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .native.kernel import is_recording
+from .routes import Function, KernelRoute
+
+
+class Differentiable:
+    """Calls ``fn(rows)`` by kernels, or as it is once it is known to have none. It can be differentiated once.
+
+    Each row of each result must depend on that row of ``rows`` alone.
+
+    :param precision: The coarsest dtype that ``fn`` works in.
+    """
+
+    def __init__(self, fn: Function, precision: torch.dtype) -> None:
+        self.fn = fn
+        self.forward, self.backward = KernelRoute(fn, precision), KernelRoute(self._pullback, precision)
+        self._width = 0
+
+    def __call__(self, rows: Tensor) -> Sequence[Tensor]:
+        if self.forward.declined or self.backward.declined or torch.jit.is_tracing() or is_recording():
+            return self.fn(rows)
+        self._width = rows.shape[1]
+        return _ByKernels.apply(self, rows)
+
+    def _pullback(self, joined: Tensor) -> Sequence[Tensor]:
+        """From the rows, joined to the gradients for each result, to the gradient for the rows."""
+        rows, weights = joined[:, : self._width].clone(), joined[:, self._width :]
+        with torch.enable_grad():
+            results = _side_by_side(self.fn(rows.requires_grad_()))
+            return torch.autograd.grad((results * weights).sum(), rows)
+
+
+class _ByKernels(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, owner: Differentiable, rows: Tensor) -> tuple[Tensor, ...]:
+        ctx.owner = owner
+        ctx.save_for_backward(rows)
+        return tuple(owner.forward(rows.detach()))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[None, Tensor]:
+        (gradient,) = ctx.owner.backward(_side_by_side([*ctx.saved_tensors, *gradients]).detach())
+        return None, gradient
+
+
+def _side_by_side(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], 1)
