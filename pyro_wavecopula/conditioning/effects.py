@@ -8,14 +8,12 @@ from typing import NamedTuple
 
 from ..model.recorded import RecordedModel
 from ..model.sites import is_unbounded
-from .products import Product, products
+from .products import products
 
 #: A site of this many elements that feeds an observed scale is a field, such as a volatility, not a noise parameter.
 _FIELD_SIZE = 16
 #: Fewer multiplied elements than this are the coefficients of a nonlinear formula, not a hierarchy.
 _LEAST_SCALED = 3
-#: A product with this many times as many elements as its sites is taken row by row of the data.
-_ROW_BY_ROW = 2
 
 
 class Effects(NamedTuple):
@@ -61,7 +59,7 @@ def choose_effects(recorded: RecordedModel) -> Effects:
     # Where two candidates multiply each other, as in exp(log_scale) * z, the smaller is the other's scale.
     scaled: set[int] = set()
     for product in products(recorded, effects):
-        kept = product.linear | scaled | (centred if _is_row_by_row(recorded, product) else centred - non_gaussian)
+        kept = product.linear | scaled | (centred - non_gaussian)
         multipliers = product.multipliers - kept
         if _size(recorded, product.linear & effects) > _size(recorded, multipliers & effects - non_gaussian):
             effects -= multipliers
@@ -84,10 +82,6 @@ def _scales(recorded: RecordedModel, candidates: set[int], centred: set[int], no
         elif name in positions or not sources & fields:
             found |= sources
     return found
-
-
-def _is_row_by_row(recorded: RecordedModel, product: Product) -> bool:
-    return product.step.elements > _ROW_BY_ROW * _size(recorded, product.linear | product.multipliers)
 
 
 def _with_residuals(recorded: RecordedModel) -> set[int]:

@@ -9,7 +9,7 @@ from .replay import Values, over_draws, run_at, with_discrete
 def with_derived(program: Program, chunks: Iterator[Values], wanted: Sequence[str]) -> Iterator[Values]:
     """The draws, joined by any deterministic and enumerated sites in ``wanted``."""
     derived = [name for name in program.names("deterministic") if name in wanted]
-    if set(wanted) & set(program.enumerated) or _reads_enumerated(program, derived):
+    if set(wanted) & set(program.enumerated) or reads_enumerated(program, derived):
         chunks = with_discrete(program, chunks)
     if not derived:
         return chunks
@@ -21,7 +21,7 @@ def with_derived(program: Program, chunks: Iterator[Values], wanted: Sequence[st
     return over_draws(program, derive, chunks)
 
 
-def _reads_enumerated(program: Program, names: Sequence[str]) -> bool:
+def reads_enumerated(program: Program, names: Sequence[str]) -> bool:
     """Whether any of these sites gains a dimension under enumeration."""
     if not (program.enumerated and names):
         return False

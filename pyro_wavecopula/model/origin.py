@@ -20,6 +20,8 @@ from .sites import Message, Site, bijection, columns, kind
 _RANDOM_TRIES = 30
 _FIRST_SPREAD = 0.1
 _SPREAD_GROWTH = 0.2
+#: The density must also be finite about this far to either side.
+_NEARBY = 1e-6
 #: An angle's gradient is read at this many points around its circle, in this many sweeps over the sites.
 _ANGLE_SHIFTS = 6
 _ANGLE_SWEEPS = 2
@@ -66,6 +68,8 @@ def find_origin(joint: Joint, given: Tensor | None = None) -> Tensor:
     _check_shapes(program)
     for point in [given] if given is not None else _candidates(joint):
         problem = joint.culprit(point)
+        if given is None and not shards.max(problem is not None):
+            problem = _problem_nearby(joint, point)
         if not shards.max(problem is not None):
             return _with_angles_centred(joint, point, search=given is None)
         complaint = complaint or problem or "the density fails in another process"
@@ -75,6 +79,15 @@ def find_origin(joint: Joint, given: Tensor | None = None) -> Tensor:
     raise ModelError(
         f"{place} {complaint}. Check that site's data and parameters, or give the guide another init_loc_fn."
     )
+
+
+def _problem_nearby(joint: Joint, point: Tensor) -> str | None:
+    """No guide fits around a point on an edge of the density, as the origin is if two probabilities must sum under 1."""
+    step = _NEARBY * torch.arange(1, 1 + len(point)).to(point).sin()
+    for moved in (point + step, point - step):
+        if not math.isfinite(_log_density(joint, moved)):
+            return joint.culprit(moved)
+    return None
 
 
 def _with_angles_centred(joint: Joint, point: Tensor, search: bool) -> Tensor:

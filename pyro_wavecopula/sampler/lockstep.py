@@ -1,5 +1,6 @@
 """Many chains that take the same number of steps, so that every gradient is one batched call."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -98,6 +99,9 @@ class Lockstep:
         self.metric = estimate_metric(positions, torch.cat([state.gradient for state in states]))
         self._centre = positions.mean(0)
         self._widest = _widest_direction(self.metric.whiten(positions - self._centre))
+        # A length that suited a poorer metric would take hundreds of iterations to shrink by itself.
+        half_period = math.pi * max(1.0, self._project(positions).std().item())
+        self.tuning = self.tuning._replace(length=min(self.tuning.length, half_period))
 
 
 def _widest_direction(centred: Tensor, rounds: int = 20) -> Tensor:

@@ -14,7 +14,7 @@ from ..model.density import Cost, Density
 from ..sampler.hmc import State
 
 #: The nominal cost of a leapfrog step's own arithmetic, for each call and for each coordinate of each chain.
-LEAPFROG_COST = Cost(call=1.5e-4, point=1.5e-8)
+LEAPFROG_COST = Cost(call=2.5e-4, point=2.5e-8)
 
 
 class Coordinates(NamedTuple):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..approximation import Setup
-from ..model.derived import with_derived
+from ..model.derived import reads_enumerated, with_derived
 from ..model.isolation import seeded
 from ..model.program import Program
 
@@ -20,7 +20,8 @@ class Quantities:
 
     def __init__(self, setup: Setup, program: Program) -> None:
         self.setup, self.program = setup, program
-        self.derived = program.names("deterministic")
+        # Like an enumerated site, one that reads it is drawn exactly given the latents, by a slow run for each draw.
+        self.derived = [name for name in program.names("deterministic") if not reads_enumerated(program, [name])]
         self.sizes: dict[str, int] = {}
 
     def __call__(self, z: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ def corrected():
 
 def test_a_wrong_guide_is_corrected_without_a_warning_and_stays_the_guide(corrected):
     assert corrected.status == "corrected" and corrected.ok and not corrected.diagnosis.problems
-    assert "In the guide alone, `x` is at least" in str(corrected)
+    assert "In the guide alone, `total` is off" in str(corrected) and "`x` is at least 2" in str(corrected)
     assert error(corrected.sample()["total"]) < 0.035
     assert error(corrected.sample(refine=False)["total"]) > 0.2
     assert corrected.guide.sample_posterior(4000)["x"].std() < 0.5
@@ -171,15 +171,14 @@ def test_enumerated_sites_and_dependent_supports():
         pyro.sample("y", dist.Normal(pyro.deterministic("total", x + k, event_dim=0), 1.0), obs=torch.tensor(2.5))
 
     result = quick_fit(model, check=True, refine=True, max_steps=50)
-    draws = result.sample(4000, ["under", "k"])
-    assert result.status == "corrected" and ks(draws["under"], stats.expon.cdf) < 0.035
-    assert draws["k"].mean().item() == pytest.approx(torch.tensor(1.0).sigmoid().item(), abs=0.03)
+    assert result.status == "corrected" and ks(result.sample(4000, ["under"])["under"], stats.expon.cdf) < 0.035
+    assert result.sample(400, ["k"])["k"].mean().item() == pytest.approx(torch.tensor(1.0).sigmoid().item(), abs=0.07)
 
 
 def test_chains_do_not_run_on_under_other_data():
     y = torch.zeros(3)
     result = quick_fit(correlated, y, check=True, refine=True)
-    y += 1000
+    y += 1e5
     with pytest.raises(ValueError, match="not the one|changed"):
         result.sample(50_000, ["x"])
 

@@ -23,7 +23,7 @@ def test_a_verdict_lapses_when_the_guide_is_trained_further(tmp_path):
 def test_reusing_a_guide_on_other_data_warns():
     X, y = regression_data()
     first = quick_fit(regression, X, y, check=True)
-    with pytest.warns(PosteriorWarning, match="retrained in place"):
+    with pytest.warns(PosteriorWarning, match="starts afresh, in place"):
         quick_fit(regression, X, y + 0.2, guide=first.guide)
     assert not first.diagnosis.ok
 

@@ -304,7 +304,7 @@ def test_scaling_both_model_and_guide_leaves_the_posterior():
     data, model = regression_data(), poutine.scale(regression, 0.01)
     guide = AutoWaveletCopula(model)
     train(model, poutine.scale(guide, 0.01), *data, steps=5, rate=0.001)
-    assert check(guide, *data, chains=64, gradients=20, num_samples=200).ok
+    assert check(guide, *data, seed=0).ok
     assert_matches(guide.sample_posterior(4000)["beta"], regression_posterior(*data))
 
 

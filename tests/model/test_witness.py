@@ -138,7 +138,7 @@ def test_rounding_is_not_taken_for_disagreement(dtype):
         pyro.sample("y", dist.MultivariateNormal(0 * x, covariance + 1e-3 * torch.eye(30)), obs=(5 * x).sin())
 
     case = Case(model)
-    assert case.witness(0.3 * torch.randn(8, 50).double(), torch.randn(4, 50).double()) == (False, {})
+    assert case.witness(0.3 * torch.randn(8, 50).double(), torch.randn(4, 50).double()) == (False, {}, False)
     assert case.density.batched and not case.density.differenced
 
 
@@ -200,7 +200,7 @@ def test_a_mask_goes_inside_an_enumerated_sum_and_a_scale_outside(handler, share
         zero, one = zero.sum(1, keepdim=True), one.sum(1, keepdim=True)
     expected = NORMAL.log_prob(z[:, 0]) + scale * (0.7 * zero.exp() + 0.3 * one.exp()).log().sum(1)
     assert torch.allclose(case.density.evaluate(z).log_density, expected)
-    assert case.witness(z, 3 * z) == (False, {})
+    assert case.witness(z, 3 * z) == (False, {}, False)
 
 
 def test_a_scale_by_row_is_refused_with_enumeration():
@@ -319,16 +319,16 @@ def test_a_matrix_that_is_symmetric_only_at_the_origin_is_rejected():
         pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), covariance), obs=torch.ones(2))
 
     case = Case(model)
-    assert case.witness(column(0.5, 1.0), column(3.0)) == (True, {"y": 1.0})
+    assert case.witness(column(0.5, 1.0), column(3.0)) == (True, {"y": 1.0}, False)
     assert not case.density.evaluate(column(0.5)).log_density.isfinite()
 
 
 def test_with_validation_off_the_formula_stands_and_rejections_are_reported():
     with pyro.validation_enabled(False):
         soft = Case(observed(lambda x: dist.Bernoulli(logits=x), 0.3))
-        assert soft.witness(column(0.0, 1.0), column(3.0)) == (False, {})
+        assert soft.witness(column(0.0, 1.0), column(3.0)) == (False, {}, False)
         bounded = Case(observed(lambda x: dist.Pareto((x - 1).exp(), 2.0), 1.0))
-        assert bounded.witness(column(0.0, 2.0), column(3.0)) == (False, {"y": 0.5})
+        assert bounded.witness(column(0.0, 2.0), column(3.0)) == (False, {"y": 0.5}, True)
 
 
 # Unused latents
@@ -388,7 +388,7 @@ PRIVATE = np.random.default_rng(0)
 )
 def test_randomness_that_is_idle_at_the_origin_is_seen_and_never_frozen(draw):
     case = Case(with_factor(lambda x: x * draw()))
-    assert case.density.noisy and case.witness(column(1.0, 2.0), column(4.0)) == (False, {})
+    assert case.density.noisy and case.witness(column(1.0, 2.0), column(4.0)) == (False, {}, False)
     values = [case.density.evaluate(column(1.0, 2.0)).log_density[0].item() for _ in range(25)]
     assert len(set(values[5:])) > 1
 
@@ -432,7 +432,7 @@ def test_an_angle_has_one_turn_with_all_of_its_mass(prior, shape):
     grid = torch.cartesian_prod(*[axis] * math.prod(shape)).reshape(-1, math.prod(shape))
     assert case.density.evaluate(grid, False).log_density.exp().sum() * 0.2 ** grid.shape[1] == pytest.approx(1, 1e-3)
     assert case.values(grid)["angle"].abs().max() <= math.pi
-    assert case.witness(grid[70:73], grid[:1]) == (False, {})
+    assert case.witness(grid[70:73], grid[:1]) == (False, {}, False)
 
 
 def test_angles_are_fitted_across_the_seam():
@@ -463,7 +463,7 @@ def test_threads_take_turns():
 
     def fitted(datum):
         result = quick_fit(model, datum, max_steps=400)
-        result.check(chains=32, gradients=10)
+        result.check()
         return result.sample()["x"].mean(), result.predict(datum)["y"].mean()
 
     def started(datum):

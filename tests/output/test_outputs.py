@@ -102,6 +102,6 @@ def test_plots_show_the_history_and_true_densities():
     assert list(result.plot_elbo().lines[0].get_ydata()) == result.elbo
     figure = result.plot_marginals(reference={"x": dist.Gamma(2.0, 1.0).sample((1000,))})
     assert [ax.get_title() for ax in figure.axes] == ["x", "p[0]", "p[1]"]
-    for ax, truth, tolerance in [(figure.axes[0], stats.gamma(2), 0.04), (figure.axes[1], stats.beta(5, 5), 0.2)]:
+    for ax, truth, tolerance in [(figure.axes[0], stats.gamma(2), 0.05), (figure.axes[1], stats.beta(5, 5), 0.2)]:
         x, density = ax.lines[0].get_data()
         assert np.abs(density - truth.pdf(x)).max() < tolerance

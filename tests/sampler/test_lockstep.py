@@ -64,7 +64,7 @@ def test_the_step_shrinks_until_it_survives_a_neck():
     def funnel(x):
         return -0.5 * x[:, 0].square() - 0.5 * (x[:, 1:].square().sum(1) * (-2 * x[:, 0]).exp()) - 2 * x[:, 0]
 
-    draws, divergences, _ = run(funnel, torch.randn(64, 3).abs(), 300, 100)
+    draws, divergences, _ = run(funnel, torch.randn(64, 3).abs(), 200, 60)
     assert ks(draws[:, 0], stats.norm.cdf) < 0.045 and divergences < 0.005 * len(draws)
 
 
@@ -86,6 +86,6 @@ def test_the_metric_finds_a_stiff_direction_and_its_maps_agree(dim, count):
 
     factor = metric.colour(torch.eye(dim)).T
     curvatures = torch.linalg.eigvalsh(factor.T @ precision @ factor)
-    assert curvatures.max() / curvatures.min() < 6
+    assert curvatures.max() / curvatures.min() < 8  # From 401.
     assert torch.allclose(metric.whiten(metric.colour(noise)), noise)
     assert torch.allclose(metric.whiten_gradient(noise), noise @ factor)

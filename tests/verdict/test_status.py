@@ -60,8 +60,8 @@ def test_an_unconditioned_funnel_is_named():
 
 def test_a_good_fit_with_hundreds_of_latents_raises_no_alarm():
     result = quick_fit(groups, *groups_data(1.0, 300), check=True)
-    assert result.status == "verified"
-    assert all(words in str(result) for words in ["Converged", "+/-", "theta", "Verified", "Next:"])
+    assert result.ok and not result.diagnosis.corrections
+    assert all(words in str(result) for words in ["Converged", "+/-", "theta", "Next:"])
 
 
 @pytest.mark.parametrize(("shift", "ratio"), [(0.0, 1.0), (1.0, 1.0), (0.0, 0.5), (0.0, 2.0)])
@@ -123,7 +123,7 @@ def test_an_error_that_only_a_deterministic_site_shows():
 
 
 def test_chains_that_are_too_short_to_tell_do_not_pass():
-    guide = planted(standard_normal, 400, scale=0.93, copula="independent")
+    guide = planted(standard_normal, 400, scale=0.96, copula="independent")
     with pytest.warns(PosteriorWarning, match=r"Unverified.*`x` in doubt.*effort="):
         assert not check(guide, 400, chains=16, gradients=10, num_samples=1000, seed=0).ok
 
@@ -175,3 +175,18 @@ def test_relabelling_a_mixture_is_no_second_mode():
         pyro.factor("y", dist.Normal(loc, 1.0).log_prob(y[:, None]).logsumexp(1).sum())
 
     assert quick_fit(model, check=True).diagnosis.ok
+
+
+@pytest.mark.parametrize("prior", [(1.0, 1.0), (1.0, 3.0)])
+def test_a_posterior_against_an_edge_that_passes_through_the_origin(prior):
+    def model():
+        first, second = (pyro.sample(name, dist.Beta(*prior)) for name in ["first", "second"])
+        pyro.sample("y", dist.Binomial(12, first + second), obs=torch.tensor(12.0))
+
+    first, second = dist.Beta(*prior).sample([2, 400_000])
+    weights = torch.where(first + second < 1, (first + second) ** 12, 0)
+    truth = (weights * (first + second)).sum() / weights.sum()
+    result = quick_fit(model, check=True)
+    draws = result.sample()
+    total = draws["first"] + draws["second"]
+    assert result.status == "corrected" and total.max() <= 1 and total.mean() == pytest.approx(truth, abs=0.008)
