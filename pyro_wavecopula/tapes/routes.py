@@ -168,7 +168,9 @@ def _finite_rows(results: Sequence[Tensor]) -> Tensor:
     return torch.cat([result.reshape(len(result), -1) for result in results], 1).isfinite().all(1)
 
 
-def _rows_agree(found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor], precision: torch.dtype) -> bool:
+def _rows_agree(
+    found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor], precision: torch.dtype
+) -> bool:
     """Whether they agree to half of their digits, since a kernel adds in another order, and fail on the same rows.
 
     A gradient vanishes at a mode and its rounding does not, so the size of a ``typical`` result counts too.

@@ -77,4 +77,6 @@ def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:
 
 def weigh(approximation: Approximation, density: Density, count: int) -> Weights:
     """The weights of ``count`` new draws."""
-    return Weights(torch.cat([log_weights(density, *batch) for batch in guide_draws(approximation, count, quickly=False)]))
+    return Weights(
+        torch.cat([log_weights(density, *batch) for batch in guide_draws(approximation, count, quickly=False)])
+    )

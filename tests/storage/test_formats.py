@@ -15,13 +15,15 @@ CASES = {
     "centred": (True, {}),
     "noncentred": (False, {"copula": "lowrank", "rank": 1, "knots": 8}),
     "paper": (True, {"conditional": False, "base": "uniform", "copula": "independent", "knots": 8}),
+    "warped": ("cauchy", {"knots": 8}),
 }
 
 
 def model(centred):
     tau = pyro.sample("tau", dist.Uniform(0, pyro.sample("top", dist.Gamma(9.0, 3.0))))
     with pyro.plate("groups", 3):
-        theta = pyro.sample("theta", dist.Normal(0.0, tau if centred else 1.0))
+        prior = dist.Cauchy if centred == "cauchy" else dist.Normal
+        theta = pyro.sample("theta", prior(0.0, tau if centred else 1.0))
         pyro.sample("y", dist.Normal(theta if centred else tau * theta, 1.0), obs=torch.tensor([-2.0, 0.5, 1.5]))
 
 
@@ -49,7 +51,7 @@ def test_stored_fits_state_dicts_and_param_stores_give_the_same_draws(path):
         torch.testing.assert_close(draws(guide), stored["draws"], rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["centred", "noncentred", "paper"])
 def test_a_format_1_fit_keeps_its_ok_but_is_not_verified(case):
     path = FOLDER / f"1.{case}.fit.pt"
     stored, result = torch.load(path)["diagnosis"], load(path, model, CASES[case][0])
@@ -58,15 +60,30 @@ def test_a_format_1_fit_keeps_its_ok_but_is_not_verified(case):
     assert list(result.diagnosis.table.too_narrow) == [row[2] for row in stored["drifts"]]
 
 
+def test_a_format_2_fit_keeps_its_warp_its_status_and_chains_that_can_go_on():
+    path = FOLDER / "2.warped.fit.pt"
+    result, kept = load(path, model, "cauchy"), torch.load(path)["chains"]["positions"].flatten(0, 1)
+    assert result.guide.setup.frame.warp is not None and result.status == "corrected"
+    assert torch.isin(result.sample(100)["theta"], kept).all()
+    assert result.refine(progress=False, seed=0).status == "corrected"
+
+
 def test_the_current_format_has_its_files():
     assert len(list(FOLDER.glob(f"{VERSION}.*.fit.pt"))) == len(CASES)
 
 
 if __name__ == "__main__":
+    from pyro_wavecopula.start import conditioned
+    from pyro_wavecopula.verdict import plan
+
     FOLDER.mkdir(exist_ok=True)
+    plan.MAX_DRAWS = 5000  # For small files.
     for case, (centred, options) in CASES.items():
         pyro.clear_param_store()
-        result = fit(model, centred, guide=AutoWaveletCopula(model, **options), seed=0, progress=False)
+        is_whole = case == "warped"  # That one has a warp, however little it gains, and chains.
+        conditioned._LEAST_GAIN = -1.0 if is_whole else 1e9
+        guide = AutoWaveletCopula(model, **options)
+        result = fit(model, centred, guide=guide, seed=0, progress=False, check=is_whole, refine=is_whole)
         result.save(FOLDER / f"{VERSION}.{case}.fit.pt")
         result.guide(centred)
         state = {name: value.detach() for name, value in pyro.get_param_store().items()}
