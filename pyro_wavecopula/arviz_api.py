@@ -10,6 +10,9 @@ with warnings.catch_warnings():
     import arviz
 
 _LEGACY = arviz.__version__.startswith("0.")
+#: The Pareto shape ignores scale, so it can be large for weights that hardly differ. If none is this many times the
+#: median, there is no tail to fit.
+_HARMLESS_WEIGHT = 1.5
 
 
 def from_groups(groups: dict[str, dict[str, np.ndarray]], coords: dict[str, Any], dims: dict[str, list[str]]) -> Any:
@@ -31,8 +34,8 @@ def summarise(data: Any, **options: Any) -> Any:
 def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of a generalised Pareto fit to the largest importance weights (Vehtari et al., arXiv 1507.02646)."""
     log_weights = log_weights - log_weights.max()
-    if np.median(log_weights) > -0.05:
-        return 0.0  # No weight is 5% above the usual one. The shape ignores scale, and would describe only rounding.
+    if np.median(log_weights) > -np.log(_HARMLESS_WEIGHT):
+        return 0.0
     with np.errstate(all="ignore"):
         if _LEGACY:
             return float(arviz.psislw(log_weights)[1])

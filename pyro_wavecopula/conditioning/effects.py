@@ -12,7 +12,7 @@ from .products import products
 
 #: A site of this many elements that feeds an observed scale is a field, such as a volatility, not a noise parameter.
 _FIELD_SIZE = 16
-#: Fewer multiplied elements than this are the coefficients of a nonlinear formula, not a hierarchy.
+#: Fewer multiplied elements than this, with priors that are not Gaussian, are not worth a second recording.
 _LEAST_SCALED = 3
 
 
@@ -65,8 +65,7 @@ def choose_effects(recorded: RecordedModel) -> Effects:
             effects -= multipliers
             if not product.multipliers & effects:
                 scaled |= product.linear
-    scaled &= effects
-    return Effects(effects, centred & effects, scaled if _size(recorded, scaled) >= _LEAST_SCALED else set())
+    return Effects(effects, centred & effects, scaled & effects)
 
 
 def _scales(recorded: RecordedModel, candidates: set[int], centred: set[int], non_gaussian: set[int]) -> set[int]:

@@ -82,7 +82,7 @@ def find_origin(joint: Joint, given: Tensor | None = None) -> Tensor:
 
 
 def _problem_nearby(joint: Joint, point: Tensor) -> str | None:
-    """No guide fits around a point on an edge of the density, as the origin is if two probabilities must sum under 1."""
+    """No guide fits around a point on an edge of the density, as the origin is if two shares must sum under 1."""
     step = _NEARBY * torch.arange(1, 1 + len(point)).to(point).sin()
     for moved in (point + step, point - step):
         if not math.isfinite(_log_density(joint, moved)):

@@ -42,7 +42,7 @@ def by_superchain(values: Tensor) -> Tensor:
 
 
 def share_below(draws: Tensor, thresholds: Tensor) -> Tensor:
-    """For draws ``(count, ..., quantities)``, the share at or below each threshold: ``(..., thresholds, quantities)``."""
+    """Of draws ``(count, ..., columns)``, the share at or below each threshold: ``(..., thresholds, columns)``."""
     blocks = draws.unsqueeze(-2).split(max(1, _CACHE_ELEMENTS // draws[0].numel()))
     total = draws.new_zeros(*draws.shape[1:-1], len(thresholds), draws.shape[-1], dtype=torch.float32)
     below = total.new_empty(len(blocks[0]), *total.shape)

@@ -64,7 +64,10 @@ def compare_by_chains(guide: Tensor, chains: Tensor) -> Comparison:
     """The guide's draws, shaped ``(count, quantities)``, against chains ``(iterations, chains, quantities)``."""
     thresholds = Thresholds.of(guide)
     exact = proportions(chains, thresholds.values)
-    error = (exact.error.square() + thresholds.cdf * (1 - thresholds.cdf) / len(guide)).sqrt()
+    variance = thresholds.cdf * (1 - thresholds.cdf)
+    # A few short chains may agree with each other by chance, so they are held to be no better than independent draws.
+    of_chains = exact.error.square().maximum(variance / (chains.shape[0] * chains.shape[1]))
+    error = (of_chains + variance / len(guide)).sqrt()
     return _compare(thresholds, exact.mean, error, int(superchain_of(chains.shape[1]).max()))
 
 

@@ -32,7 +32,7 @@ from .sample import GuideSample
 FIRST_DRAWS, LEAST_DRAWS, MOST_DRAWS = 500, 2000, 16_000
 #: The share of the budget that weights may take.
 WEIGHTS_SHARE = 0.1
-#: Where chains may correct, weights may take no longer than that would, unless they take under so many seconds.
+#: Nobody would grudge so many nominal seconds, for more weights or more draws than the least that would do.
 FREE_SECONDS = 0.5
 #: The chains are first looked at when they have kept this many draws in all, and this many iterations each.
 FIRST_LOOK_DRAWS, FIRST_LOOK_ITERATIONS = 4000, 50
@@ -113,7 +113,9 @@ class _Inquiry:
             return
         least_cost = LEAST_EFFECTIVE / run.history.chains * run.least_cost_per_draw
         if self.plan.gradients is not None or least_cost <= self.plan.budget:
-            iterations = max(FIRST_LOOK_ITERATIONS, math.ceil(FIRST_LOOK_DRAWS / run.history.chains))
+            free = FREE_SECONDS / run.spent * run.history.iterations * run.history.chains
+            draws = min(MOST_DRAWS, max(FIRST_LOOK_DRAWS, free))
+            iterations = max(FIRST_LOOK_ITERATIONS, math.ceil(draws / run.history.chains))
             self._run_long(run, WARM_UP + iterations)
 
     def verdict(self) -> Verdict:
@@ -140,6 +142,7 @@ class _Inquiry:
             count = min(most, max(LEAST_DRAWS, 2 * count))
 
     def _most_weighed(self) -> int:
+        """Where chains may correct, weights may take no longer than that would."""
         plan, cost = self.plan, self.sample.weighed_cost
         seconds = WEIGHTS_SHARE * plan.budget
         if plan.refine is not False:

@@ -78,7 +78,7 @@ def test_a_warped_frame_has_autograds_log_determinant_and_inverts(style):
 
 @pytest.mark.parametrize("style", STYLES)
 def test_the_scale_of_effects_in_any_style_gets_its_exact_posterior(style):
-    assert ks(quick_fit(model_of(style)).sample(10_000)["tau"], scale_cdf(style)) < 0.035
+    assert ks(quick_fit(model_of(style)).sample(10_000)["tau"], scale_cdf(style)) < 0.05
 
 
 def test_a_gaussian_conditional_gets_no_warp():

@@ -175,9 +175,10 @@ def test_enumerated_sites_and_dependent_supports():
     assert result.sample(400, ["k"])["k"].mean().item() == pytest.approx(torch.tensor(1.0).sigmoid().item(), abs=0.07)
 
 
-def test_chains_do_not_run_on_under_other_data():
+def test_chains_do_not_run_on_under_other_data(corrected, tmp_path):
     y = torch.zeros(3)
-    result = quick_fit(correlated, y, check=True, refine=True)
+    corrected.save(tmp_path / "fit.pt")
+    result = load(tmp_path / "fit.pt", correlated, y)
     y += 1e5
     with pytest.raises(ValueError, match="not the one|changed"):
         result.sample(50_000, ["x"])

@@ -34,7 +34,7 @@ def test_unequal_shards_under_torchrun_give_the_single_process_fit(tmp_path):
 
     (first, text), (second, _) = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     whole = quick_fit(shard_worker.model, *shard_worker.data()).sample(10_000)
-    assert "Drawn given the other latents" in text and "found no problem" in text
+    assert "Drawn given the other latents" in text and "Verified" in text
     for name, draws in whole.items():
         assert torch.equal(first[name], second[name])
         assert stats.ks_2samp(first[name], draws).statistic.max() < 0.05

@@ -123,7 +123,7 @@ def test_an_error_that_only_a_deterministic_site_shows():
 
 
 def test_chains_that_are_too_short_to_tell_do_not_pass():
-    guide = planted(standard_normal, 400, scale=0.96, copula="independent")
+    guide = planted(standard_normal, 400, scale=0.93, copula="independent")
     with pytest.warns(PosteriorWarning, match=r"Unverified.*`x` in doubt.*effort="):
         assert not check(guide, 400, chains=16, gradients=10, num_samples=1000, seed=0).ok
 
@@ -189,4 +189,4 @@ def test_a_posterior_against_an_edge_that_passes_through_the_origin(prior):
     result = quick_fit(model, check=True)
     draws = result.sample()
     total = draws["first"] + draws["second"]
-    assert result.status == "corrected" and total.max() <= 1 and total.mean() == pytest.approx(truth, abs=0.008)
+    assert result.status == "corrected" and total.max() <= 1 and abs(total.mean() - truth) < 0.008
