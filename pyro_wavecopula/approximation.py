@@ -14,6 +14,8 @@ from torch import Tensor
 
 from .conditioning.frame import Frame
 from .errors import ModelError
+from .family.copulas import GaussianCopula
+from .family.factors import Bordered
 from .family.joint import WaveletCopula
 from .family.marginal import WaveletMarginal
 from .family.whitened import Whitened
@@ -24,7 +26,11 @@ from .model.target import Target
 from .tapes.batched import Batched
 from .tapes.tape import Tape
 
-_CHUNK_ELEMENTS = 2_000_000
+#: Draws are made in chunks of about so many numbers. Each coordinate is held so many times over, and a frame holds
+#: about one in so many of the numbers that it would for a gradient.
+_CHUNK_ELEMENTS, _COPIES_IN_A_DRAW = 2_000_000, 4
+#: Beyond this many coordinates noise is float32, which torch draws several times faster, but cuts at 5.8 SDs.
+_MAX_EXACT_NOISE = 1000
 
 
 @dataclass
@@ -36,7 +42,7 @@ class Setup:
 
     sites: list[Site]
     observed: list[str]
-    constrainer: Tape
+    constrainer: Tape  # From z to each site's value, then each one's log-determinant. Its first step splits z by site.
     dtype: torch.dtype
     common_scale: float  # See ``Joint``.
     family: Whitened
@@ -57,7 +63,8 @@ class Setup:
     @property
     def chunk(self) -> int:
         """How many draws to make at a time."""
-        return max(1, _CHUNK_ELEMENTS // (4 * self.dim + (self.frame.elements // 4 if self.frame else 0)))
+        of_frame = self.frame.elements // _COPIES_IN_A_DRAW if self.frame else 0
+        return max(1, _CHUNK_ELEMENTS // (_COPIES_IN_A_DRAW * self.dim + of_frame))
 
     def target(self, joint: Joint, density: Density | None = None) -> Target:
         """The posterior of a model, which must have the sites that this setup was made for."""
@@ -69,10 +76,11 @@ class Setup:
     def initial_weights(self) -> Tensor:
         return torch.zeros(sum(self.family.sizes), dtype=self.dtype, device=self.origin.device)
 
-    def noise(self, count: int, generator: torch.Generator | None = None) -> Tensor:
-        # torch draws float32 normals several times faster, but with tails cut at 5.8 SDs.
-        dtype = torch.float32 if self.dim > 1000 else torch.float64
-        return torch.randn(count, self.dim, dtype=dtype, device=self.origin.device, generator=generator).double()
+    def noise(self, count: int, generator: torch.Generator | None = None, width: int | None = None) -> Tensor:
+        """Standard normal, of shape ``(count, width)``. By default the width is ``dim``."""
+        width = self.dim if width is None else width
+        dtype = torch.float32 if width > _MAX_EXACT_NOISE else torch.float64
+        return torch.randn(count, width, dtype=dtype, device=self.origin.device, generator=generator).double()
 
     def to_model(self, y: Tensor, quickly: bool = False) -> tuple[Tensor, Tensor | float]:
         """z, and the log-determinant of the map.
@@ -95,6 +103,16 @@ class Setup:
 
     def values(self, z: Tensor) -> dict[str, Tensor]:
         return {site.name: value for site, value in zip(self.sites, self.constrain(z)[0])}
+
+    def value_slots(self, sites: Sequence[Site]) -> list[int]:
+        names = [site.name for site in self.sites]
+        return [self.constrainer.outputs[names.index(site.name)] for site in sites]
+
+    def constrainer_of(self, sites: Sequence[Site]) -> Batched:
+        """From rows of only these sites' coordinates to their values. No other site may bound them."""
+        pieces = dict(zip((site.name for site in self.sites), self.constrainer.steps[0].results, strict=True))
+        part = self.constrainer.select(self.value_slots(sites), [pieces[site.name] for site in sites])
+        return Batched(lambda own: part(*own.split([site.size for site in sites])))
 
     def is_conditioned(self, site: Site) -> bool:
         return self.frame is not None and site.name in self.frame.names
@@ -131,24 +149,56 @@ class Approximation:
     def chunks(
         self, count: int, names: Sequence[str], generator: torch.Generator | None = None
     ) -> Iterator[dict[str, Tensor]]:
-        """Draws of the named sites, a chunk at a time. The other sites are skipped unless these need them."""
+        """Draws of the named sites, a chunk at a time. The other sites are skipped unless these need them.
+
+        A seed gives a site the same draws whichever others are named, so separate calls can be joined.
+        """
         setup = self.setup
         wanted = [site for site in setup.sites if site.name in names]
-        alone = len(wanted) < len(setup.sites) and not any(s.dependent or setup.is_conditioned(s) for s in wanted)
-        at = columns(setup.sites, [site.name for site in wanted]).to(self.weights.device)
-        places = setup.places(at)
-        marginals = self.marginals(places) if alone else None
-        outputs = [slot for site, slot in zip(setup.sites, setup.constrainer.outputs) if site.name in names]
-        constrain = Batched(setup.constrainer.select(outputs))
-
-        for first in range(0, count, setup.chunk):
-            noise = setup.noise(min(setup.chunk, count - first), generator)
-            if marginals is None:
-                z = self.draw(noise)[0]
-            else:
-                z = torch.zeros_like(noise)
-                z[:, at] = marginals.from_normal(self.family.copula.correlate(noise)[:, places])
+        if len(wanted) < len(setup.sites) and not any(s.dependent or setup.is_conditioned(s) for s in wanted):
+            yield from self._chunks_alone(count, wanted, generator)
+            return
+        constrain = Batched(setup.constrainer.select(setup.value_slots(wanted)))
+        for noise in self._noises(count, generator):
+            z, _ = self.draw(noise)
             yield {site.name: value.clone() for site, value in zip(wanted, constrain(z.to(setup.dtype)))}
+
+    def _chunks_alone(
+        self, count: int, sites: Sequence[Site], generator: torch.Generator | None
+    ) -> Iterator[dict[str, Tensor]]:
+        """For sites that are functions of their own marginals. Those of θ cost nothing for each effect."""
+        setup = self.setup
+        places = setup.places(columns(setup.sites, [site.name for site in sites]).to(self.weights.device))
+        marginals, constrain = self.marginals(places), setup.constrainer_of(sites)
+        leading = self._leading_copula()
+        for noise in self._noises(count, generator, only_leading=leading is not None):
+            scores = (leading or self.family.copula).correlate(noise)
+            values = constrain(marginals.from_normal(scores[:, places]).to(setup.dtype))
+            yield {site.name: value.clone() for site, value in zip(sites, values)}
+
+    def _leading_copula(self) -> GaussianCopula | None:
+        """θ's own copula, if η only loads on it."""
+        factor = getattr(self.family.copula, "factor", None)
+        return GaussianCopula(factor.head, validate_args=False) if isinstance(factor, Bordered) else None
+
+    def _noises(self, count: int, generator: torch.Generator | None, only_leading: bool = False) -> Iterator[Tensor]:
+        """Chunks of noise. If θ has its own copula, η's noise comes from a second stream, which can be left out."""
+        setup, leading = self.setup, self._leading_copula()
+        if leading is None:
+            for first in range(0, count, setup.chunk):
+                yield setup.noise(min(setup.chunk, count - first), generator)
+            return
+
+        device, width = setup.origin.device, leading.event_shape[0]
+        second = torch.Generator(device).manual_seed(int(torch.randint(2**62, (), generator=generator, device=device)))
+        size = max(1, _CHUNK_ELEMENTS // (_COPIES_IN_A_DRAW * width))
+        for first in range(0, count, size):
+            noise = setup.noise(min(size, count - first), generator, width)
+            if only_leading:
+                yield noise
+                continue
+            for rows in noise.split(setup.chunk):
+                yield torch.cat([rows, setup.noise(len(rows), second, setup.dim - width)], 1)
 
     def marginals(self, places: Tensor) -> WaveletMarginal:
         """The marginals at these positions in y."""

@@ -8,6 +8,7 @@ from typing import Any
 from .arguments import plain, require_count
 from .family.base import get_base
 from .family.basis import coefficient_count
+from .family.kinds import KINDS
 
 
 @dataclass
@@ -28,7 +29,7 @@ class Options:
     def __post_init__(self) -> None:
         for field in fields(self):
             setattr(self, field.name, plain(getattr(self, field.name)))
-        _choose("copula", self.copula, ["auto", "gaussian", "independent", "lowrank"])
+        _choose("copula", self.copula, ["auto", *KINDS])
         _choose("conditional", self.conditional, ["auto", True, False])
         _choose("warm_start", self.warm_start, ["auto", True, False])
         _choose("path_gradient", self.path_gradient, [True, False])

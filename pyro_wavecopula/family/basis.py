@@ -50,7 +50,10 @@ def knot_count(wavelet: str, coefficients: int) -> int:
 
 @functools.cache
 def idwt_matrix(wavelet: str, knots: int) -> Tensor:
-    """The float64 matrix ``W`` for which ``c @ W`` is the IDWT of ``c``, with zero details."""
+    """The float64 matrix ``W`` for which ``c @ W`` is the IDWT of ``c``: ``(coefficients, knots)``.
+
+    That is the paper's equation (7) with zero details, which is its (20). ``W`` is its H*.
+    """
     filters, count = _filters(wavelet), coefficient_count(wavelet, knots)
     inverse = DWT1DInverse(wave=filters, mode="zero")
     # The module rounds its filters to the default dtype.

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .copulas import GaussianCopula
+from .copulas import Copula
 from .joint import WaveletCopula
 from .marginal import WaveletMarginal
 
 #: How many weights each pair of a leading and a trailing coordinate takes.
 BEND_WEIGHTS = 3
+#: A hinge is a softplus of this sharpness. It turns this many SDs out, and is lowered by about its mean.
+_SHARPNESS, _KNEE, _HINGE_MEAN = 2, 0.5, 0.3
 
 
 class Bend(NamedTuple):
@@ -22,16 +24,16 @@ class Bend(NamedTuple):
     weights: Tensor  # B stacked on C, of shape (3 * leading, trailing).
 
     def terms(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The shift, and the log of the stretch."""
+        """From θ ``(count, leading)``, the shift and the log of the stretch, each ``(count, trailing)``."""
         t, count = (theta - self.centre) / self.unit, 2 * len(self.centre)
-        hinges = softplus(torch.cat([t, -t], 1) - 0.5, beta=2) - 0.3
+        hinges = softplus(torch.cat([t, -t], 1) - _KNEE, beta=_SHARPNESS) - _HINGE_MEAN
         return hinges @ self.weights[:count], (0.5 * t).tanh() @ self.weights[count:]
 
 
 class BentCopula(WaveletCopula):
     """``marginals`` and ``copula`` describe the coordinates before the bend, so only θ's are true marginals."""
 
-    def __init__(self, marginals: WaveletMarginal, copula: GaussianCopula, bend: Bend) -> None:
+    def __init__(self, marginals: WaveletMarginal, copula: Copula, bend: Bend) -> None:
         super().__init__(marginals, copula, validate_args=False)
         self.bend = bend
 

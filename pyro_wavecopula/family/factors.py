@@ -143,14 +143,14 @@ class Bordered:
     def apply(self, x: Tensor, transposed: bool = False) -> Tensor:
         first, rest = self._split(x)
         if transposed:
-            return torch.cat([self.head.apply(first, True) + self._pull(rest, first), rest * self.tail], -1)
+            return torch.cat([self.head.apply(first, True) + self._load_transposed(rest, first), rest * self.tail], -1)
         return torch.cat([self.head.apply(first), self._load(first) + rest * self.tail], -1)
 
     def solve(self, x: Tensor, transposed: bool = False) -> Tensor:
         first, rest = self._split(x)
         if transposed:
             rest = rest / self.tail
-            return torch.cat([self.head.solve(first - self._pull(rest, first), True), rest], -1)
+            return torch.cat([self.head.solve(first - self._load_transposed(rest, first), True), rest], -1)
         first = self.head.solve(first)
         return torch.cat([first, (rest - self._load(first)) / self.tail], -1)
 
@@ -166,7 +166,7 @@ class Bordered:
     def _load(self, first: Tensor) -> Tensor:
         return first[..., : self.loadings.shape[1]] @ self.loadings.T
 
-    def _pull(self, rest: Tensor, first: Tensor) -> Tensor:
+    def _load_transposed(self, rest: Tensor, first: Tensor) -> Tensor:
         return torch.nn.functional.pad(rest @ self.loadings, (0, first.shape[-1] - self.loadings.shape[1]))
 
 

@@ -6,7 +6,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from .copulas import GaussianCopula, IndependenceCopula
+from .copulas import Copula, IndependenceCopula
 from .marginal import WaveletMarginal
 
 
@@ -14,6 +14,8 @@ class WaveletCopula(TorchDistribution):
     r"""The joint distribution of Piccirilli and Pinheiro (arXiv 2604.02116), over vectors of shape ``(dim,)``.
 
     .. math:: q(z) = c\big(F_1(z_1), \dots, F_d(z_d)\big) \prod_j q_j(z_j)
+
+    That is the paper's equation (22), and its (23) or (24) with the independence or the Gaussian copula.
 
     :param marginals: A :class:`WaveletMarginal` of batch shape ``(dim,)``.
     :param copula: A :class:`GaussianCopula`, or by default the :class:`IndependenceCopula`.
@@ -23,7 +25,7 @@ class WaveletCopula(TorchDistribution):
     has_rsample = True
 
     def __init__(
-        self, marginals: WaveletMarginal, copula: GaussianCopula | None = None, validate_args: bool | None = None
+        self, marginals: WaveletMarginal, copula: Copula | None = None, validate_args: bool | None = None
     ) -> None:
         shape = marginals.batch_shape
         if len(shape) != 1:
@@ -49,7 +51,9 @@ class WaveletCopula(TorchDistribution):
         return log_prob.reshape(value.shape[:-1]).to(self.marginals.loc.dtype)
 
     def from_noise(self, noise: Tensor, path_gradient: bool = False) -> tuple[Tensor, Tensor]:
-        """Rows of draws and their log densities, in one pass, from rows of standard normal noise.
+        """Draws ``(count, dim)`` and their log densities ``(count,)``, in one pass, from standard normal noise.
+
+        The copula gives u = Φ(x), and each marginal's inverse CDF takes u to a draw, as in the paper's algorithm.
 
         With ``path_gradient`` the log density is differentiated through the draw alone (Roeder, Wu and Duvenaud,
         2017), which needs the normal base.
@@ -58,7 +62,7 @@ class WaveletCopula(TorchDistribution):
         return value, log_prob if score is None else log_prob + ((value - value.detach()) * score).sum(-1)
 
     def _draw(self, noise: Tensor, path_gradient: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Draws and log densities; for the path gradient, the densities are detached and their slopes given too."""
+        """Draws and log densities; for the path gradient, the densities are detached and ∂ log q / ∂z is given too."""
         marginals, copula = self.marginals, self.copula
         x = copula.correlate(noise)
         points = marginals.shapes.from_normal(x.T)
@@ -68,8 +72,7 @@ class WaveletCopula(TorchDistribution):
         if not (path_gradient and value.requires_grad):
             return value, log_prob, None
         with torch.no_grad():
-            pull = x - copula.factor.solve(noise, transposed=True) * copula.norms
-            score = (points.score().T + pull * points.stretch().T) / marginals.scale
+            score = (points.score().T + copula.gradient(x, noise) * points.stretch().T) / marginals.scale
         # The JIT does not record no_grad, hence the explicit detaches.
         return value, log_prob.detach(), score.detach()
 

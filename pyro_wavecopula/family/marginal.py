@@ -18,7 +18,8 @@ class WaveletMarginal(TorchDistribution):
     .. math:: q(z) = b(w) \, r(B(w)) / \text{scale}, \qquad w = (z - \text{loc}) / \text{scale}
 
     Here :math:`b` and :math:`B` are the base's density and CDF, and :math:`r` is piecewise linear through the squared
-    inverse wavelet transform of ``coefficients``, normalised exactly (Piccirilli and Pinheiro, arXiv 2604.02116).
+    inverse wavelet transform of ``coefficients``, normalised exactly: equations (20) and (21) of Piccirilli and
+    Pinheiro, arXiv 2604.02116.
 
     :param loc: Location, of shape ``batch_shape``.
     :param scale: Positive scale, of shape ``batch_shape``.
@@ -88,7 +89,7 @@ class WaveletMarginal(TorchDistribution):
         return torch.where(ends, x.sign().to(self.loc.dtype) * math.inf, self.from_normal(x.clamp(-40, 40)))
 
     def entropy(self) -> Tensor:
-        """The paper's quadrature over the knots, which is close to the exact entropy for smooth coefficients."""
+        """The paper's quadrature for the last term of its equation (25). It is near exact for smooth coefficients."""
         return self.shapes.entropy().view(self.batch_shape).to(self.loc.dtype) + self.scale.log()
 
     def from_normal(self, x: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """Standardised wavelet densities, and the monotone maps between them and the standard normal.
 
 With base density b and CDF B, a density is f(w) = b(w) r(B(w)), where r is piecewise linear through the squared
-IDWT of the coefficients. Its CDF is piecewise quadratic in B(w), and is inverted in closed form. Every probability
-is measured from the nearer tail, in float64, so that both tails keep their precision.
+IDWT of the coefficients (the paper's equation 20), over its exact integral (21). Its CDF is piecewise quadratic in
+B(w), and is inverted in closed form. Every probability is measured from the nearer tail, in float64, so that both
+tails keep their precision.
 """
 
 import functools
@@ -81,14 +82,18 @@ class Shapes:
         self.total = self.table[:, -1:]
 
     def from_normal(self, x: Tensor) -> Points:
-        """The points with the same CDF as ``x`` has under the standard normal."""
+        """The points with the same CDF as ``x``, of shape ``(density, point)``, has under the standard normal.
+
+        In a cell, r = r₀ + s t at a distance t from its outer edge. So a mass m is reached where r = √(r₀² + 2 s m),
+        which is at t = 2 m / (r₀ + r).
+        """
         side, distance, excess = _fold(x)
         mass = normal_tail(distance) * self.total
         keys = self.table.detach()[:, len(self.grid.knots) :].contiguous()
         cell = torch.searchsorted(keys, (side * mass.detach()).contiguous()).clamp(max=keys.shape[1] - 1)
         outer, inner, key, edge, width = self._look_up(cell)
         slope, rest = (inner - outer) / width, mass - side * key
-        r = torch.addcmul(outer.square(), slope, rest, value=2).clamp(min=(outer.detach() * 1e-12).square()).sqrt()
+        r = torch.addcmul(outer.square(), slope, rest, value=2).clamp(min=(outer.detach() * FLOOR).square()).sqrt()
         distance = self.base.distance(torch.addcdiv(edge, rest, outer + r, value=2))
         w = side * (distance if self.base.bounded else distance + excess)
         return Points(x, w, self.base.log_prob(w) + (r / self.total).log(), side, r, slope)

@@ -93,11 +93,11 @@ def _condition(
         return start_from(recorded)
     try:
         return start_from(RecordedModel(joint, origin, standardised=candidates))
-    except Unsuitable as reason:
+    except Unsuitable:
         # The Gaussian effects alone may still be worth conditioning. If not, the first reason is the one to give.
         with suppress(Unsuitable):
             return start_from(recorded)
-        raise reason from None
+        raise
 
 
 def _listed(names: list[str]) -> str:

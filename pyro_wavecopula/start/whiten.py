@@ -14,26 +14,38 @@ from .gaussian import Gaussian, as_triangle
 MAX_DENSE = 1000
 #: With conditioning, it leaves η out of the dense part above this many in all.
 MAX_DENSE_CONDITIONED = 128
+#: Beside a conditioning that factorises a matrix of some order, a dense copula this much larger costs little.
+_BESIDE_CONDITIONING = 1.25
 DEFAULT_RANK = 10
+#: A shape moves at this pace, times its conditional SD over its marginal one: noise would spoil a tight correlation.
+_SHAPE_PACE = 2
+#: η's shapes begin nearly right, so they move slowly.
+_PACE_OF_ETA = 0.6
+#: Without a warm start all move at this share, or they would contort to do the location's and the scale's work.
+_COLD_PACE = 0.25
+#: A dense copula holds so many float64 matrices: its weights, gradient, Adam's moments, the start and their products.
+_MATRICES_HELD = 14
+#: It may take this share of the memory, which is taken to be so many bytes if the system does not say.
+_USABLE, _USUAL_MEMORY = 0.8, 16e9
 
 
 def whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Options, work: int = 0) -> Whitened:
     """The family around a start that covers θ, the first of ``dim`` coordinates. The rest are η.
 
-    :param work: The arithmetic of one draw's conditioning. Beside a large factorisation, a dense copula costs little.
+    :param work: The arithmetic of one draw's conditioning.
     """
     factor, head = start.factor, len(start.loc)
-    pace = torch.cat([2 * factor.conditional_sd() / factor.marginal_sd(), start.loc.new_full((dim - head,), 0.6)])
+    own_pace = _SHAPE_PACE * factor.conditional_sd() / factor.marginal_sd()
+    pace = torch.cat([own_pace, start.loc.new_full((dim - head,), _PACE_OF_ETA)])
     if not warm and options.base == "normal":
-        pace = pace / 4  # Or the shapes contort to do the location's and the scale's work.
+        pace = pace * _COLD_PACE
+
     copula = options.copula
     if copula == "auto":
-        copula = "gaussian" if head <= max(MAX_DENSE, 1.25 * work ** (1 / 3)) and options.rank is None else "lowrank"
-    if (
-        copula == "independent"
-        or options.copula == "gaussian"
-        or (copula == "gaussian" and dim <= MAX_DENSE_CONDITIONED)
-    ):
+        is_affordable = head <= max(MAX_DENSE, _BESIDE_CONDITIONING * work ** (1 / 3))
+        copula = "gaussian" if is_affordable and options.rank is None else "lowrank"
+    is_large = options.copula == "auto" and dim > MAX_DENSE_CONDITIONED
+    if not (copula == "lowrank" or is_large):
         factor, head = _extend(factor, dim - head), dim
 
     directions = start.loc.new_zeros(head, 0)
@@ -43,9 +55,8 @@ def whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Options
     elif copula == "gaussian" and isinstance(factor, LowRank):
         factor = Triangular(as_triangle(factor))
     loc = torch.nn.functional.pad(start.loc, (0, dim - len(start.loc)))
-    bending = (
-        len(start.loc) if len(start.loc) < dim and len(start.loc) <= MAX_LOADINGS and copula != "independent" else 0
-    )
+    can_bend = len(start.loc) < dim and len(start.loc) <= MAX_LOADINGS and copula != "independent"
+    bending = len(start.loc) if can_bend else 0
     return Whitened(
         loc, factor, bending, pace, reach, warm, copula, directions, options.base, options.wavelet, options.knots
     )
@@ -74,10 +85,9 @@ def _as_low_rank(factor: Simple, rank: int) -> LowRank:
 
 
 def check_memory(dim: int) -> None:
-    # The weights, their gradient, the optimiser's moments, the start, and the products of a step.
-    needed = 14 * 8 * dim**2
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 16e9
-    if needed > 0.8 * memory:
+    needed = _MATRICES_HELD * 8 * dim**2
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else _USUAL_MEMORY
+    if needed > _USABLE * memory:
         raise ModelError(
             f"copula='gaussian' over {dim:,} latents needs about {needed / 1e9:,.0f} GB of memory, and this machine "
             f"has {memory / 1e9:.0f} GB. Use copula='lowrank' or 'auto'."

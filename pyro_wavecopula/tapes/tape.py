@@ -128,7 +128,7 @@ def slots_in(args: Iterable[Any]) -> Iterator[int]:
             yield from slots_in(arg)
 
 
-def fill(arg: Any, values: dict[int, Tensor]) -> Any:
+def fill(arg: Any, values: dict[int, Any]) -> Any:
     if isinstance(arg, Slot):
         return values[arg.index]
     return [fill(item, values) for item in arg] if isinstance(arg, list) else arg

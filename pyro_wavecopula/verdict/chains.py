@@ -11,13 +11,15 @@ from torch import Tensor
 from ..approximation import Approximation
 from ..errors import ModelError
 from ..model.density import Density
+from ..sampler.adaptation import Tuning
 from ..sampler.history import ChainHistory, Draw
 from ..sampler.lockstep import Lockstep
 from .coordinates import Coordinates, candidates
 
 #: The coordinates are chosen anew after each block of this many iterations, of which so many let the tuning settle.
 BLOCK, SETTLING = 12, 4
-#: The best that coordinates can do: so many leapfrog steps an iteration, and so many iterations an effective draw.
+#: The best that coordinates can do: so many leapfrog steps an iteration (more in many dimensions), and so many
+#: iterations an effective draw.
 IDEAL_LEAPFROGS, IDEAL_CORRELATION_TIME = 4, 2.0
 #: Other coordinates must promise to be this many times cheaper, since a block's measure is noisy. To cut a block short,
 #: they must promise more.
@@ -122,7 +124,9 @@ class ChainRun:
         return self._candidates[self.history.coordinates].cost.batch(self.history.chains)
 
     def _ideal_cost(self, coordinates: Coordinates) -> float:
-        return IDEAL_LEAPFROGS * IDEAL_CORRELATION_TIME * coordinates.cost.batch(self.history.chains)
+        tuning = Tuning.initial(self.history.latest.shape[1])
+        leapfrogs = max(IDEAL_LEAPFROGS, tuning.length / tuning.step_size)
+        return leapfrogs * IDEAL_CORRELATION_TIME * coordinates.cost.batch(self.history.chains)
 
 
 def resume(approximation: Approximation, density: Density, history: ChainHistory) -> ChainRun:

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..approximation import Approximation
 from ..conditioning.cost import frame_cost
+from ..family.copulas import GaussianCopula
 from ..family.factors import Diagonal, Factor
+from ..family.joint import WaveletCopula
 from ..model.density import Cost, Density
 from ..sampler.hmc import State
 
@@ -30,10 +32,15 @@ def candidates(approximation: Approximation, density: Density, draws: Tensor) ->
     """The coordinates worth trying, cheapest first. ``draws`` are rows of z from near the posterior."""
     if approximation.setup.frame is None:
         family = approximation.family
-        return [_model_coordinates(density, family.marginals.loc, family.copula.factor)]
+        return [_model_coordinates(density, family.marginals.loc, _linear_part(family))]
     centre = draws.median(0).values
     scale = (draws - centre).abs().mean(0).clamp(min=torch.finfo(draws.dtype).tiny)
     return [_model_coordinates(density, centre, Diagonal(scale)), _conditioned_coordinates(density, approximation)]
+
+
+def _linear_part(family: WaveletCopula) -> Factor:
+    """A factor of roughly the family's covariance."""
+    return family.copula.factor if isinstance(family.copula, GaussianCopula) else Diagonal(family.marginals.scale)
 
 
 def _model_coordinates(density: Density, centre: Tensor, factor: Factor) -> Coordinates:
@@ -50,7 +57,7 @@ def _model_coordinates(density: Density, centre: Tensor, factor: Factor) -> Coor
 def _conditioned_coordinates(density: Density, approximation: Approximation) -> Coordinates:
     """y = centre + F x, which the guide's conditioning takes to z. That removes the funnels."""
     setup, family = approximation.setup, approximation.family
-    centre, factor = family.marginals.loc, family.copula.factor
+    centre, factor = family.marginals.loc, _linear_part(family)
 
     def evaluate_chunk(x: Tensor) -> State:
         with torch.enable_grad():

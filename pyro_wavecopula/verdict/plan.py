@@ -18,8 +18,6 @@ MAX_GRADIENTS = 40_000
 CHAIN_COUNTS = [16, 32, 64, 128]
 #: A typical run's iterations of warm-up for each chain, later ones over all the chains, and leapfrog steps in each.
 _TYPICAL_WARM_UP, _TYPICAL_DRAWS, _TYPICAL_LEAPFROGS = 24, 8000, 8
-#: With a typical run at this multiple of the budget, only a short one will be made.
-_FAR_OVER_BUDGET = 8
 #: The most draws to hold, of the guide or of the chains, and the most numbers in them at ``effort=1``.
 MAX_DRAWS, MAX_ELEMENTS = 32_768, 30_000_000
 MIN_CHAINS, MIN_DRAWS = 8, 100
@@ -64,7 +62,7 @@ class Plan:
         The fewest are only for a model so costly that a run would be a short one anyway.
         """
         best = min(CHAIN_COUNTS[1:], key=lambda chains: self.typical_cost(leapfrog, chains))
-        is_costly = self.typical_cost(leapfrog, best) > _FAR_OVER_BUDGET * self.budget
+        is_costly = self.typical_cost(leapfrog, best) > self.budget
         return self.chains or (CHAIN_COUNTS[0] if is_costly else best)
 
     @staticmethod

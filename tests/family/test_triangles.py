@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from pyro_wavecopula.family import whitened
+from pyro_wavecopula.family import kinds, whitened
 from pyro_wavecopula.family.factors import Chained, Triangular
 from pyro_wavecopula.family.triangles import product_norms
 
@@ -21,14 +21,14 @@ def test_the_norms_and_their_derivatives_equal_the_full_products(size, order):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-7), (torch.float32, 2e-3)])
 def test_chaining_changes_no_draw_density_or_gradient_of_an_ill_conditioned_family(monkeypatch, dtype, tolerance):
-    dim = whitened.CHAINED
+    dim = kinds.CHAINED
     tril = 1e-4 * torch.eye(dim, dtype=torch.float64)
     tril[:, 0] = 1  # Correlations of 1 - 1e-8.
     start = Triangular(torch.logspace(-6, 6, dim, dtype=torch.float64)[:, None] * tril)
     zeros, noise = torch.zeros(dim, dtype=torch.float64), torch.randn(7, dim, dtype=torch.float64)
 
     def run(chained):
-        monkeypatch.setattr(whitened, "CHAINED", dim + (not chained))
+        monkeypatch.setattr(kinds, "CHAINED", dim + (not chained))
         family = whitened.Whitened(zeros, start, 0, zeros + 1, 1.0, True, "gaussian", zeros[:0], "normal", "db2", 64)
         weights = 0.05 * torch.randn(sum(family.sizes), generator=torch.Generator().manual_seed(0), dtype=dtype)
         weights[2 * dim : sum(family.sizes[:3])] = 0  # Unlike shapes would undo such correlations.

@@ -105,3 +105,10 @@ def test_plots_show_the_history_and_true_densities():
     for ax, truth, tolerance in [(figure.axes[0], stats.gamma(2), 0.05), (figure.axes[1], stats.beta(5, 5), 0.2)]:
         x, density = ax.lines[0].get_data()
         assert np.abs(density - truth.pdf(x)).max() < tolerance
+
+
+def test_a_seed_gives_a_scale_the_same_draws_with_or_without_its_many_effects():
+    result = quick_fit(groups, *groups_data(1.0, 200), max_steps=10)
+    whole = result.sample(3000, seed=0)
+    assert torch.allclose(result.sample(3000, ["tau"], seed=0)["tau"], whole["tau"])
+    assert torch.equal(result.sample(3000, ["theta"], seed=0)["theta"], whole["theta"])

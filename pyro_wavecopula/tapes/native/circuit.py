@@ -185,7 +185,7 @@ class Circuit:
             needed &= ~decided
 
         count = np.count_nonzero(needed)
-        if count > max(STRIP, _WORTH_SHORTENING**2 * len(needed)):
+        if count > max(STRIP, _WORTH_SHORTENING**2 * needed.size):
             return self._compute(operation, table)
         if count:
             results[needed] = self._compute(operation, table[:, needed])

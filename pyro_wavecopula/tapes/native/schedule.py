@@ -84,7 +84,8 @@ def _sources(instructions: list[Instruction]) -> Sources:
     for number in reversed(range(len(instructions))):
         if number not in needed:
             continue
-        length, found = _chain_length(instructions[number]), {}
+        length = _chain_length(instructions[number])
+        found: dict[int, bool] = {}
         for row in instructions[number].operands:
             makers = maker(row[is_cell(row)])
             for source in set((np.unique(makers) if len(makers) > STRIP else makers).tolist()):
@@ -166,7 +167,8 @@ class _Writer:
         self.instructions, self.local = instructions, local
         self.records: list[list[tuple]] = [[] for _ in range(segments)]
         self.tables, self.table_size = [np.empty(0, np.int64)], 0
-        self.weights, self.weight_starts = [np.empty(0)], {}
+        self.weights = [np.empty(0)]
+        self.weight_starts: dict[int, int] = {}
 
     def add(self, chain: list[int]) -> None:
         records = self.records[self.instructions[chain[0]].segment]
