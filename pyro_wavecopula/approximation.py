@@ -7,6 +7,7 @@ A draw is made in :meth:`Approximation.draw`: noise → y by the family, y → z
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import torch
@@ -64,7 +65,12 @@ class Setup:
     def chunk(self) -> int:
         """How many draws to make at a time."""
         of_frame = self.frame.elements // _COPIES_IN_A_DRAW if self.frame else 0
-        return max(1, _CHUNK_ELEMENTS // (_COPIES_IN_A_DRAW * self.dim + of_frame))
+        return _rows_at_once(_COPIES_IN_A_DRAW * self.dim + of_frame)
+
+    @property
+    def batch(self) -> int:
+        """How many draws that are already made to work on at a time."""
+        return _rows_at_once(_COPIES_IN_A_DRAW * self.dim)
 
     def target(self, joint: Joint, density: Density | None = None) -> Target:
         """The posterior of a model, which must have the sites that this setup was made for."""
@@ -80,7 +86,10 @@ class Setup:
         """Standard normal, of shape ``(count, width)``. By default the width is ``dim``."""
         width = self.dim if width is None else width
         dtype = torch.float32 if width > _MAX_EXACT_NOISE else torch.float64
-        return torch.randn(count, width, dtype=dtype, device=self.origin.device, generator=generator).double()
+        device = generator.device if generator else self.origin.device
+        return (
+            torch.randn(count, width, dtype=dtype, device=device, generator=generator).to(self.origin.device).double()
+        )
 
     def to_model(self, y: Tensor, quickly: bool = False) -> tuple[Tensor, Tensor | float]:
         """z, and the log-determinant of the map.
@@ -159,8 +168,9 @@ class Approximation:
             yield from self._chunks_alone(count, wanted, generator)
             return
         constrain = Batched(setup.constrainer.select(setup.value_slots(wanted)))
-        for noise in self._noises(count, generator):
-            z, _ = self.draw(noise)
+        noises = self._noises(count, generator)
+        while made := [self.draw(noise)[0] for noise in islice(noises, setup.batch // setup.chunk)]:
+            z = torch.cat(made)
             yield {site.name: value.clone() for site, value in zip(wanted, constrain(z.to(setup.dtype)))}
 
     def _chunks_alone(
@@ -189,9 +199,9 @@ class Approximation:
                 yield setup.noise(min(setup.chunk, count - first), generator)
             return
 
-        device, width = setup.origin.device, leading.event_shape[0]
-        second = torch.Generator(device).manual_seed(int(torch.randint(2**62, (), generator=generator, device=device)))
-        size = max(1, _CHUNK_ELEMENTS // (_COPIES_IN_A_DRAW * width))
+        seed = torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu")
+        second, width = torch.Generator("cpu").manual_seed(int(seed)), leading.event_shape[0]
+        size = _rows_at_once(_COPIES_IN_A_DRAW * width)
         for first in range(0, count, size):
             noise = setup.noise(min(size, count - first), generator, width)
             if only_leading:
@@ -207,6 +217,10 @@ class Approximation:
         return WaveletMarginal(
             whole.loc[places], whole.scale[places], whole.coefficients[places], validate_args=False, **options
         )
+
+
+def _rows_at_once(elements: int) -> int:
+    return max(1, _CHUNK_ELEMENTS // elements)
 
 
 def gather(chunks: Iterator[dict[str, Tensor]], count: int) -> dict[str, Tensor]:

@@ -66,7 +66,7 @@ class Source(NamedTuple):
     def _shuffled(self, history: ChainHistory, count: int) -> Iterator[Tensor]:
         kept = history.positions().flatten(0, 1)
         missing = max(0, count - len(kept))
-        for rows in torch.randperm(len(kept))[:count].split(self.approximation.setup.chunk):
+        for rows in torch.randperm(len(kept))[:count].split(self.approximation.setup.batch):
             yield kept[rows]
         further = self._run_on(history)
         while missing:
@@ -80,7 +80,7 @@ class Source(NamedTuple):
 
     def _values(self, batches: Iterator[Tensor]) -> Iterator[Values]:
         setup = self.approximation.setup
-        return (setup.values(chunk) for z in batches for chunk in z.split(setup.chunk))
+        return (setup.values(chunk) for z in batches for chunk in z.split(setup.batch))
 
 
 def corrected_source(approximation: Approximation, target: Target, earlier: ChainHistory | None = None) -> Source:

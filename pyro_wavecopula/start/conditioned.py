@@ -19,6 +19,8 @@ from .warm import require_finite, strides
 #: θ's Gaussian is dense if it has at most so many coordinates, or if a round takes under so many nominal seconds.
 _ALWAYS_DENSE = 16
 _CHEAP_DENSE_ROUND = 0.15
+#: Where a draw costs over so many nominal seconds, a round has only so many pairs of points beyond θ's dimension.
+_COSTLY_DRAW, _FEW_SPARE_PAIRS = 1e-3, 4
 #: The frame is expanded afresh after so many rounds on θ, at most so many times.
 _ROUNDS_PER_TURN = 5
 _MAX_TURNS = 12
@@ -97,7 +99,11 @@ class _ThetaFitter:
             rows = torch.arange(len(theta)) % max(1, len(theta) // 2)  # Antithetic points share their η.
             return self.log_density(frame, torch.cat([theta, self.eta[rows]], 1))
 
-        return (dense_start if self.dense else diagonal_start)(log_density, start, _ROUNDS_PER_TURN)
+        if not self.dense:
+            return diagonal_start(log_density, start, _ROUNDS_PER_TURN)
+        if frame_cost(frame).point > _COSTLY_DRAW:
+            return dense_start(log_density, start, _ROUNDS_PER_TURN, _FEW_SPARE_PAIRS)
+        return dense_start(log_density, start, _ROUNDS_PER_TURN)
 
     def log_density(self, frame: Frame, y: Tensor) -> Tensor:
         """Of rows (θ, η), holding the graph of only so many at once."""

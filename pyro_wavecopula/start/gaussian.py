@@ -123,19 +123,24 @@ def dense_points(dim: int) -> int:
     return 2 * (dim + _SPARE_PAIRS)
 
 
-def dense_start(log_density: LogDensity, start: Gaussian, rounds: int = _DENSE_ROUNDS) -> Gaussian:
+def dense_start(
+    log_density: LogDensity, start: Gaussian, rounds: int = _DENSE_ROUNDS, spare_pairs: int = _SPARE_PAIRS
+) -> Gaussian:
     """A full-covariance fit. A round takes O(dim) gradients and O(dim³) arithmetic."""
-    return run_together(log_density, [dense_ascent(start, rounds)])[0]
+    return run_together(log_density, [dense_ascent(start, rounds, spare_pairs=spare_pairs)])[0]
 
 
 def dense_ascent(
-    start: Gaussian, rounds: int = _DENSE_ROUNDS, leave: Callable[[Gaussian], bool] | None = None
+    start: Gaussian,
+    rounds: int = _DENSE_ROUNDS,
+    leave: Callable[[Gaussian], bool] | None = None,
+    spare_pairs: int = _SPARE_PAIRS,
 ) -> Ascent:
     """The steps of :func:`dense_start`.
 
     :param leave: Ends the fit, unsettled, once it is true of it.
     """
-    noise = _normal_like(start.loc, dense_points(len(start.loc)) // 2)
+    noise = _normal_like(start.loc, len(start.loc) + spare_pairs)
     # With exactly unit covariance, one round fits a Gaussian density exactly.
     noise = Triangular(torch.linalg.cholesky(noise.T @ noise / len(noise))).solve(noise)
     noise = _antithetic(noise)

@@ -30,6 +30,8 @@ from .sample import GuideSample
 
 #: Weights: the draws of a first look, then the least and the most for a comparison.
 FIRST_DRAWS, LEAST_DRAWS, MOST_DRAWS = 500, 2000, 16_000
+#: Beyond the first look, they stop at so many numbers.
+WEIGHED_ELEMENTS = 10_000_000
 #: The share of the budget that weights may take.
 WEIGHTS_SHARE = 0.1
 #: Nobody would grudge so many nominal seconds, for more weights or more draws than the least that would do.
@@ -148,7 +150,8 @@ class _Inquiry:
         if plan.refine is not False:
             by_chains = plan.typical_cost(self._leapfrog_cost, self._chain_count)
             seconds = min(seconds, max(FREE_SECONDS, by_chains))
-        return max(MIN_DRAWS, min(MOST_DRAWS, int(seconds / cost), plan.capacity(self.approximation.setup.dim)))
+        held = max(FIRST_DRAWS, WEIGHED_ELEMENTS // self.approximation.setup.dim)
+        return max(MIN_DRAWS, min(MOST_DRAWS, int(seconds / cost), held))
 
     def _start_chains(self) -> ChainRun:
         setup, draws = self.approximation.setup, self.sample.possible()

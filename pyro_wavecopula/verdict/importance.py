@@ -63,11 +63,11 @@ def value_cost(density: Density) -> float:
 def guide_draws(approximation: Approximation, count: int, quickly: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
     """Batches of z and log q(z)."""
     setup = approximation.setup
-    size = min(BATCH, setup.chunk)
+    size = min(BATCH, setup.batch)
     for first in range(0, count, size):
         y, log_prob = approximation.family.from_noise(setup.noise(min(size, count - first)))
-        z, log_det = setup.to_model(y, quickly)
-        yield z, log_prob - log_det
+        z, log_dets = zip(*(setup.to_model(chunk, quickly) for chunk in y.split(setup.chunk)))
+        yield torch.cat(z), (log_prob - torch.cat(log_dets) if setup.frame else log_prob)
 
 
 def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ class Quantities:
         self.sizes: dict[str, int] = {}
 
     def __call__(self, z: Tensor) -> Tensor:
-        chunks = (self.setup.values(chunk) for chunk in z.split(self.setup.chunk))
+        chunks = (self.setup.values(chunk) for chunk in z.split(self.setup.batch))
         # Derived sites may take random numbers, and each process of a sharded fit a different amount of them.
         with seeded(int(torch.randint(2**31, ())) if self.derived else None):
             return torch.cat([self._columns(values) for values in with_derived(self.program, chunks, self.derived)])

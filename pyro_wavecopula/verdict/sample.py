@@ -8,8 +8,8 @@ from ..model.target import Target
 from .importance import Weights, draw_cost, guide_draws, log_weights, value_cost
 from .quantities import Quantities
 
-#: Only so many draws of z are kept: enough to start the chains, and to measure their drift.
-_KEPT = 2000
+#: Enough draws of z are kept to start the chains and to measure their drift: so many numbers, within these counts.
+_KEPT_ELEMENTS, _LEAST_KEPT, _MOST_KEPT = 4_000_000, 128, 2000
 
 
 class GuideSample:
@@ -37,13 +37,16 @@ class GuideSample:
         """Bring the sample up to ``size`` draws. Weighed ones must be asked for first."""
         if size <= len(self):
             return
-        batches = list(guide_draws(self._approximation, size - len(self)))
-        z = torch.cat([z for z, _ in batches])
-        table = torch.cat([self.table, self._quantities(z)])
-        if weigh:
-            self.weights = Weights(torch.cat([self.weights.log, *(log_weights(self._density, *b) for b in batches)]))
-        self.z, self.table = torch.cat([self.z, z[: _KEPT - len(self.z)]]), table
-        self.spent += len(z) * (self.weighed_cost if weigh else self.draw_cost)
+        count = size - len(self)
+        kept = min(_MOST_KEPT, max(_LEAST_KEPT, _KEPT_ELEMENTS // self.z.shape[1]))
+        firsts, tables, logs = [self.z], [self.table], [self.weights.log]
+        for z, log_prob in guide_draws(self._approximation, count):
+            firsts.append(z[: kept - sum(map(len, firsts))].clone())
+            tables.append(self._quantities(z))
+            if weigh:
+                logs.append(log_weights(self._density, z, log_prob))
+        self.z, self.table, self.weights = torch.cat(firsts), torch.cat(tables), Weights(torch.cat(logs))
+        self.spent += count * (self.weighed_cost if weigh else self.draw_cost)
 
     def possible(self) -> Tensor:
         """The kept draws at which the density is known to be positive."""

@@ -108,7 +108,7 @@ def test_plots_show_the_history_and_true_densities():
 
 
 def test_a_seed_gives_a_scale_the_same_draws_with_or_without_its_many_effects():
-    result = quick_fit(groups, *groups_data(1.0, 200), max_steps=10)
+    result = quick_fit(groups, *groups_data(1.0, 200))
     whole = result.sample(3000, seed=0)
     assert torch.allclose(result.sample(3000, ["tau"], seed=0)["tau"], whole["tau"])
     assert torch.equal(result.sample(3000, ["theta"], seed=0)["theta"], whole["theta"])
