@@ -42,10 +42,7 @@ def trial(score, case, **options):
         draws = result.sample(SCORED_DRAWS, seed=0, **sample_options)
         return score.compare({name: value.numpy() for name, value in draws.items()}, reference)["ks_max"]
 
-    if result.diagnosis.problems:
-        complaint = result.diagnosis.problems[0]
-    else:
-        complaint = "none" if result.converged else "not converged"
+    complaint = next(iter(result.diagnosis.problems + result.diagnosis.corrections), "none")
     option = ", ".join(f"{key}={value!r}" for key, value in options.items())
     cells = [
         f"`{case}`",
@@ -53,7 +50,7 @@ def trial(score, case, **options):
         f"{worst_ks(refine=False):.3f}",
         f"{worst_ks():.3f}",
         f"{result.khat:.2f}",
-        getattr(result, "status", "-"),
+        result.status,
         complaint,
     ]
     print(table.line(cells), flush=True)

@@ -64,7 +64,7 @@ def replicate(seed, check):
 
     drawn = quantities({name: value[::THINNING] for name, value in draws.items()}, successes)
     ranks = {name: int((drawn[name] < value).sum()) for name, value in quantities(truth, successes).items()}
-    return {"seed": seed, "status": getattr(result, "status", "no status"), "ranks": ranks}
+    return {"seed": seed, "status": result.status, "ranks": ranks}
 
 
 def uniformity(ranks):

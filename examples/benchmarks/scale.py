@@ -150,8 +150,7 @@ def measure(name, draws):
         str(len(result.elbo)),
         f"{drawing:.0f} s",
         f"{memory:.1f} GB",
-        "passed" if result.converged and result.diagnosis.ok else "warned",
-        getattr(result, "status", "-"),
+        result.status,
         accuracy(result),
     ]
     print(table.line(cells), flush=True)
@@ -164,7 +163,7 @@ def main():
     options = parser.parse_args()
     if len(options.problems) == 1:
         return measure(options.problems[0], options.draws)
-    print(table.head(["Problem", "Fit", "Steps", "Draws", "Peak memory", "Check", "Status", "Accuracy"]), flush=True)
+    print(table.head(["Problem", "Fit", "Steps", "Draws", "Peak memory", "Status", "Accuracy"]), flush=True)
     for name in options.problems or PROBLEMS:
         subprocess.run([sys.executable, __file__, name, "--draws", str(options.draws)], check=True)
 

@@ -15,7 +15,7 @@ from cases import CASES, case_name
 import pyro_wavecopula
 
 DRAWS = 10_000
-ROW = "{:<22} {:>4} {:>7} {:>7} {:>9} {:>7} {:>6} {:>9} {:>6} {:>6}  {}"
+ROW = "{:<22} {:>4} {:>7} {:>7} {:>9} {:>7} {:>6} {:>10} {:>6} {:>6}  {}"
 HEADINGS = [
     "case",
     "seed",
@@ -24,14 +24,14 @@ HEADINGS = [
     "width_min",
     "seconds",
     "steps",
-    "converged",
+    "status",
     "khat",
     "warned",
     "worst",
 ]
 
 
-def evaluate(case, seed):
+def evaluate(case, seed, check):
     """One fit's row of the table, and the warnings that it raised."""
     quantiles = marginals.load_quantiles(case)
     model, args = CASES[case]()
@@ -39,7 +39,7 @@ def evaluate(case, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         began = time.perf_counter()
-        result = pyro_wavecopula.fit(model, *args, seed=seed, progress=False)
+        result = pyro_wavecopula.fit(model, *args, seed=seed, progress=False, check=check)
         seconds = time.perf_counter() - began
     pyro.set_rng_seed(seed)
     scores = marginals.score({site: value.detach() for site, value in result.sample(DRAWS).items()}, quantiles)
@@ -52,8 +52,8 @@ def evaluate(case, seed):
         f"{min(score.width for score in scores):.2f}",
         f"{seconds:.1f}",
         len(result.elbo),
-        "yes" if result.converged else "no",
-        "-" if result.khat is None else f"{result.khat:.2f}",
+        result.status,
+        f"{result.khat:.2f}",
         "yes" if caught else "no",
         worst.label,
     )
@@ -65,6 +65,7 @@ def main():
     parser.add_argument("cases", nargs="*", type=case_name, help="default: all")
     parser.add_argument("--seeds", type=int, default=1, help="fits per case")
     parser.add_argument("--float32", action="store_true", help="fit in single precision, not double")
+    parser.add_argument("--no-check", action="store_true", help="score the guide alone")
     parser.add_argument("--verbose", action="store_true", help="print warnings and tracebacks")
     options = parser.parse_args()
     if options.seeds < 1:
@@ -75,7 +76,7 @@ def main():
     for case in options.cases or CASES:
         for seed in range(options.seeds):
             try:
-                row, details = evaluate(case, seed)
+                row, details = evaluate(case, seed, check=not options.no_check)
             except Exception as error:
                 failed = True
                 summary = str(error).partition("\n")[0]

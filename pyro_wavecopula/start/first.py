@@ -22,6 +22,9 @@ from .warm import start_plain
 from .whiten import whiten
 
 _PYRO_INIT_SCALE = 0.1
+#: More effects than this, with priors that are not Gaussian, are too many to warp. They also fix θ so tightly that
+#: they hardly vary with it.
+_MAX_STANDARDISED = 20_000
 
 
 def make_setup(recorded: RecordedModel, options: Options, density: Density | None = None) -> Setup:
@@ -89,7 +92,7 @@ def _condition(
         return start_conditioned(expander, density, origin.double(), scale)
 
     candidates = non_gaussian_candidates(recorded)
-    if not candidates:
+    if not 0 < sum(site.size for site in program.sites if site.name in candidates) <= _MAX_STANDARDISED:
         return start_from(recorded)
     try:
         return start_from(RecordedModel(joint, origin, standardised=candidates))
