@@ -56,7 +56,7 @@ def plot_ages(runs):
         colour = figures.COLOURS[run.method]
         offset = METHOD_SPACING * (index - (len(runs) - 1) / 2)
         height = np.arange(len(election.AGES)) + offset
-        low, high = az.hdi(draws[None], hdi_prob=0.95).T
+        low, high = np.transpose([az.hdi(column, 0.95) for column in draws.T])
         ax.hlines(height, low, high, color=colour)
         ax.scatter(draws.mean(0), height, color=colour, label=run.method)
     ax.axvline(0, color="grey", linewidth=0.8)
