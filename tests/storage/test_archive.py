@@ -92,7 +92,7 @@ FUNCTIONS = [
     written_in_place,
     lambda x: torch.linalg.solve(x, x).cholesky_solve(torch.linalg.cholesky(definite(x))).cholesky_inverse(),
     lambda x: torch.linalg.eigh(definite(x))[1] @ torch.linalg.qr(x)[0] @ torch.linalg.lstsq(x, x)[0],
-    lambda x: torch.fft.irfft(torch.fft.rfft(x) * torch.polar(x, x)[:, :2], 3) + torch.fft.fft2(x).conj().imag,
+    lambda x: (torch.fft.irfft(torch.fft.rfft(x) * torch.polar(x, x)[:, :2], 3) + torch.fft.fft2(x).conj().imag).sin(),
     lambda x: x.cumsum(0).cumprod(1).logcumsumexp(0).cummax(1)[0].sort()[0].topk(2)[0].logsumexp(0).quantile(0.3),
     lambda x: torch.cdist(x, x) + torch.einsum("ij,jk", x, x) + torch.kron(x, x)[:3, :3] + x[0].outer(x @ x[1]),
     lambda x: x.softmax(0).log_softmax(1).diff().roll(1).repeat_interleave(2).unfold(0, 3, 1).clamp(-x[0], x[1]),
