@@ -44,6 +44,8 @@ LEAST_GROWTH, MOST_GROWTH = 1.15, 2.5
 LEAST_EFFECTIVE = 1500
 #: Chains that have not begun to mix on this share of the budget will not do so on the rest.
 PATIENCE = 0.25
+#: Chains that have mixed, and should be done within this multiple of their run, may take that multiple of the budget.
+OVERRUN = 2
 #: The guide's draws may cost this share of what the chains have: less if a correction would do as well.
 GUIDE_SHARE, GUIDE_SHARE_IF_CORRECTING = 0.5, 0.04
 #: Drift is measured on at most so many of the chains' latest draws.
@@ -178,8 +180,8 @@ class _Inquiry:
                     self._step(run)
             except KeyboardInterrupt:
                 evidence.interrupted = True
+            self._look(run, is_last=evidence.interrupted or not self._may_go_on(run))
             is_last = evidence.interrupted or not self._may_go_on(run)
-            self._look(run, is_last)
             is_hopeless = evidence.unmixed and self._share_spent(run) > PATIENCE
             if is_last or is_hopeless or evidence.is_settled():
                 return
@@ -230,4 +232,6 @@ class _Inquiry:
         by_gradients = run.gradients / self.plan.max_gradients
         if self.plan.gradients is not None:
             return by_gradients
-        return max(by_gradients, (run.spent + self.sample.spent) / self.plan.budget)
+        is_nearly_done = self.evidence.mixed and 1 < self.evidence.growth <= OVERRUN
+        budget = self.plan.budget * (OVERRUN if is_nearly_done else 1)
+        return max(by_gradients, (run.spent + self.sample.spent) / budget)

@@ -1,6 +1,5 @@
 """Whether chains have converged well enough to be the answer, and if not, how much longer they need."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -19,7 +18,9 @@ KS_ERROR = 0.04
 #: The chance that any scalar misses that, or has a 90% interval that is too narrow.
 RISK = 0.02
 #: An interval's end need not be placed more finely than to within this mass, however long the tail.
-LEAST_SLACK = 0.012
+LEAST_SLACK = 0.01
+#: Room is left at each end for the variance of the mass beyond it in a user's 10,000 draws.
+_SAMPLING_VARIANCE = LEVELS[0] * (1 - LEVELS[0]) / 10_000
 #: Each divergence may be a visit to a region that the chains cannot enter. This many for each effective draw would
 #: hide about as much mass.
 MAX_DIVERGENCES = 0.01
@@ -62,10 +63,12 @@ def measure_precision(chains: Tensor, divergences: Tensor) -> Precision:
     # No estimate is believed to be better than independent draws would be.
     sizes = found.effective_size.clamp(max=chains.shape[0] * chains.shape[1])
     bulk = sizes[2:-2].amin(0)
-    margins = thresholds.slack().clamp(min=LEAST_SLACK) / found.error[ends]
+    slack, end_variance = thresholds.slack().clamp(min=LEAST_SLACK), found.error[ends].square()
 
     def risk(growth: float) -> Tensor:
-        return 2 * (-2 * growth * bulk * KS_ERROR**2).exp() + normal_tail(math.sqrt(growth) * margins).sum(0)
+        too_far = 2 * (-2 * growth * bulk * KS_ERROR**2).exp()
+        too_narrow = normal_tail(slack / (end_variance / growth + _SAMPLING_VARIANCE).sqrt())
+        return too_far + too_narrow.sum(0)
 
     growth = next((g for g in _GROWTHS.tolist() if risk(g).sum() <= RISK), _GROWTHS[-1].item())
     late = int(divergences[len(divergences) // 2 :].sum())
