@@ -17,8 +17,10 @@ _RESTART_PAIRS = 2
 #: They begin within this distance of the origin, as Stan's and Pyro's chains do, and with Pyro's default SD.
 _RADIUS = 2.0
 _INITIAL_SD = 0.1
-#: Restarts share the first fit's calls of the density. They may go on to this many, and are then on a plateau.
+#: Restarts share the first fit's calls of the density. After this many, only one that is ahead of it goes on.
 _CALLS = 40
+#: Where a second mode has turned up there may be a third, so the restarts are repeated so many times.
+_FURTHER_SEARCHES = 2
 #: The nominal seconds that they may add to a call. The call's own overhead is paid once, so a slow loop is no obstacle.
 _AFFORDABLE_SECONDS = 0.03
 #: Above this many coordinates, the restarts' own factorisations would cost as much again.
@@ -47,6 +49,9 @@ def search(log_density: LogDensity, start: Gaussian, origin: Tensor, values: Val
     Also gives a site in which another mode of like mass differs from it, if one was found.
     """
     first, *restarts = _fits(log_density, start, origin)
+    for _ in range(_FURTHER_SEARCHES):
+        if any(fit.settled and _are_apart(fit, first) for fit in restarts):
+            restarts += _fits(log_density, first, origin)[1:]
     winners = [fit for fit in restarts if fit.settled and fit.elbo > first.elbo + _MARGIN]
     best = max(winners, key=lambda fit: fit.elbo, default=first)
     for fit in [first, *restarts]:
@@ -71,7 +76,9 @@ def _fits(log_density: LogDensity, start: Gaussian, origin: Tensor) -> list[Gaus
         return first
 
     def is_spent(restart: Gaussian) -> bool:
-        return first is not None and (calls >= _CALLS or _distance(restart, first) <= _MERGED)
+        if first is None or restart.elbo > first.elbo + _MARGIN:
+            return False
+        return calls >= _CALLS or _distance(restart, first) <= _MERGED
 
     ascents = [first_ascent()]
     factor = Diagonal(torch.full_like(origin, _INITIAL_SD))
@@ -83,7 +90,11 @@ def _fits(log_density: LogDensity, start: Gaussian, origin: Tensor) -> list[Gaus
 
 
 def _is_rival(fit: Gaussian, best: Gaussian) -> bool:
-    return fit.elbo > best.elbo - _MARGIN and min(_distance(fit, best), _distance(best, fit)) > _APART
+    return fit.elbo > best.elbo - _MARGIN and _are_apart(fit, best)
+
+
+def _are_apart(fit: Gaussian, other: Gaussian) -> bool:
+    return min(_distance(fit, other), _distance(other, fit)) > _APART
 
 
 def _distance(fit: Gaussian, other: Gaussian) -> float:

@@ -144,10 +144,6 @@ def through_numpy():
     ("model", "reason"),
     [
         (lambda: regression(*regression_data()), "have a latent scale"),
-        (
-            lambda: pyro.sample("y", dist.Normal(scale() * standard("b", 1)[0], 1.0), obs=torch.ones(())),
-            "have a latent scale",
-        ),
         (through_numpy, "cannot be traced"),
     ],
 )

@@ -15,6 +15,7 @@ from support import (
 )
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
+from pyro_wavecopula.start import modes
 
 
 def ring(width=0.1):
@@ -190,3 +191,14 @@ def test_a_posterior_against_an_edge_that_passes_through_the_origin(prior):
     draws = result.sample()
     total = draws["first"] + draws["second"]
     assert result.status == "corrected" and total.max() <= 1 and abs(total.mean() - truth) < 0.008
+
+
+def test_a_restart_that_is_ahead_of_the_first_fit_is_not_cut_short(monkeypatch):
+    monkeypatch.setattr(modes, "_CALLS", 0)
+
+    def model():
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ()))
+        far = 200 - 3 * ((x.abs() - 6) / 0.5).square().log1p() - 1e3 * (0.6 - x).relu()
+        pyro.factor("modes", torch.logaddexp(dist.Normal(0.0, 0.1).log_prob(x), far))
+
+    assert quick_fit(model).sample()["x"].median().item() == pytest.approx(6, abs=0.1)
