@@ -61,7 +61,7 @@ def fit(
     :param check: Whether to compare the guide with the exact posterior. ``False`` is pure variational inference.
     :param refine: Whether to replace the guide's draws with those of Hamiltonian Monte Carlo. ``"auto"`` does unless
         the guide is verified first.
-    :param effort: Multiplies the budget for checking and refining, which is about a minute.
+    :param effort: Multiplies the budget for checking and refining, which is about two minutes.
     :param max_steps: The most gradient steps to take.
     :param shard: Under ``torch.distributed``, the name of the plate whose rows are split between the processes.
     :param unknown: Any other keyword is refused.

@@ -183,11 +183,11 @@ class Fit:
         effort: float = 1.0,
         seed: int | None = None,
     ) -> Diagnosis:
-        """As :func:`check`. That becomes the fit's verdict, but draws that were corrected stay so."""
+        """As :func:`check`. That becomes the fit's verdict, but corrected draws stay, unless they share an error."""
         plan, earlier = Plan(False, effort, chains, gradients, num_samples), self._current().verdict
         with self._as_fitted("check()", seed):
             verdict = judge(self.guide.approximation(), self._parts.target, plan)
-        if earlier.diagnosis.from_chains and verdict.diagnosis.status != "verified":
+        if earlier.diagnosis.from_chains and not verdict.is_beyond_repair:
             found = verdict.diagnosis
             corrections = found.problems or earlier.diagnosis.corrections
             kept = replace(earlier.diagnosis, drifts=found.drifts, corrections=corrections)
@@ -199,7 +199,7 @@ class Fit:
     def refine(self, *, effort: float = 1.0, progress: bool = True, seed: int | None = None) -> "Fit":
         """Run the chains on from where they stopped, or start some, until they converge. Returns this fit, changed.
 
-        :param effort: Multiplies the further budget, which is about a minute.
+        :param effort: Multiplies the further budget, which is about two minutes.
         """
         plan, earlier = Plan(True, effort), self._current().verdict.chains
         is_shown = progress and self._parts.target.joint.shards.rank == 0

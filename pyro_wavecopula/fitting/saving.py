@@ -31,7 +31,7 @@ _SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-4, 1e-7
 
 def to_stored(parts: Parts) -> StoredFit:
     approximation, target = parts.guide.approximation(), parts.target
-    setup, (diagnosis, chains) = approximation.setup, parts.verdict
+    setup, diagnosis, chains = approximation.setup, parts.verdict.diagnosis, parts.verdict.chains
     # The guide's draws may be impossible under the model, but the chains' are not.
     points = approximation.draw(setup.noise(1))[0] if chains is None else chains.latest
     point = points[0].to(setup.dtype, copy=True)

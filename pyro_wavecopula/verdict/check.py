@@ -40,7 +40,7 @@ def check(
     :param chains: How many Hamiltonian Monte Carlo chains to start from the guide's draws.
     :param gradients: How many gradients each chain uses, in place of the budget.
     :param num_samples: How many draws to weigh.
-    :param effort: Multiplies the budget, which is about a minute.
+    :param effort: Multiplies the budget, which is about two minutes.
     """
     require_guide(guide)
     plan = Plan(False, effort, chains, gradients, num_samples)

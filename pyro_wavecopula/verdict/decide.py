@@ -1,4 +1,4 @@
-"""Where the verdict is decided. Verifying and correcting are one run, which stops as soon as the status is known.
+"""Gathers the evidence for a verdict. Verifying and correcting are one run, which stops once the status is known.
 
 1. Weigh the guide's draws, and start chains from some of them.
 2. If the weights are reliable and agree with the guide, and the first short stretch of the chains does too: verified.
@@ -45,7 +45,7 @@ LEAST_EFFECTIVE = 1500
 #: Chains that have not begun to mix on this share of the budget will not do so on the rest.
 PATIENCE = 0.25
 #: Chains that have mixed, and should be done within this multiple of their run, may take that multiple of the budget.
-OVERRUN = 2
+OVERRUN = 1.5
 #: The guide's draws may cost this share of what the chains have: less if a correction would do as well.
 GUIDE_SHARE, GUIDE_SHARE_IF_CORRECTING = 0.5, 0.04
 #: Drift is measured on at most so many of the chains' latest draws.
@@ -55,6 +55,7 @@ DRIFT_DRAWS = 8
 class Verdict(NamedTuple):
     diagnosis: Diagnosis
     chains: ChainHistory | None = None  # To draw from, or to go on from.
+    is_beyond_repair: bool = False  # Whether any chains would share the guide's error.
 
 
 def decide(
@@ -79,6 +80,8 @@ def decide(
         try:
             inquiry.conduct(earlier)
         except KeyboardInterrupt:
+            if earlier is not None and inquiry.evidence.precision is None:
+                raise  # Nothing new is known, so the earlier verdict stands.
             inquiry.evidence.interrupted = True
         return inquiry.verdict()
 
@@ -126,7 +129,7 @@ class _Inquiry:
         history = self.run.history if self.run and self.run.history.draws else None
         diagnosis = self.evidence.diagnosis(history)
         is_spare = diagnosis.status == "verified" and not self.evidence.converged
-        return Verdict(diagnosis, None if is_spare else history)
+        return Verdict(diagnosis, None if is_spare else history, self.evidence.is_beyond_repair())
 
     def _weigh(self) -> None:
         """Weigh a few draws, and then more for as long as they promise to verify the guide."""

@@ -119,7 +119,8 @@ class Evidence:
     def _guide_agrees(self) -> bool:
         if self.mixed and self._everywhere(self.by_chains is not None and bool(self.by_chains.agrees.all())):
             return True
-        if self.block is None or not self.weights_agree():
+        has_misgivings = self.unmixed or self.worst(self.precision is not None and self.precision.diverging)
+        if self.block is None or has_misgivings or not self.weights_agree():
             return False
         return self.block.acceptance >= MIN_ACCEPTANCE and self.block.divergence_share <= MAX_DIVERGENCE_SHARE
 

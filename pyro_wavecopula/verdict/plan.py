@@ -11,7 +11,7 @@ from ..model.density import Cost
 Refine = bool | Literal["auto"]
 
 #: Nominal seconds at ``effort=1``: about as many real ones on a laptop.
-BUDGET = 70.0
+BUDGET = 115.0
 #: The most gradients of each chain at ``effort=1``, so that a tiny model that never mixes gives up sooner.
 MAX_GRADIENTS = 40_000
 #: The numbers of chains to choose from. More would each be too short to reach a narrow region.

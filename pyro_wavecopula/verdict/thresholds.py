@@ -34,7 +34,10 @@ class Thresholds(NamedTuple):
         ordered = np.sort(columns.cpu().numpy())  # Several times as fast as torch's, which also finds the order.
         quantiles = torch.from_numpy(ordered[:, [int(level * count) for level in LEVELS]]).T.to(table).contiguous()
         median = quantiles[len(LEVELS) // 2]
-        values = torch.cat([quantiles, median + STRETCH * (quantiles[[0, -1]] - median)])
+        ends = median + STRETCH * (quantiles[[0, -1]] - median)
+        # A quantile at the largest value says nothing, as with an indicator that is nearly always 1. Just below does.
+        below = quantiles.nextafter(torch.full_like(quantiles, -torch.inf))
+        values = torch.cat([torch.where(quantiles == columns.amax(1), below, quantiles), ends])
         return cls(values, share_below(table, values))
 
     def slack(self) -> Tensor:

@@ -14,6 +14,8 @@ from support import groups, groups_data, ks, quick_fit, regression, regression_d
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, fit, load, to_arviz
 from pyro_wavecopula.verdict.chains import ChainRun
+from pyro_wavecopula.verdict.evidence import Evidence
+from pyro_wavecopula.verdict.sample import GuideSample
 
 COVARIANCE = torch.tensor([[1.0, 0.9], [0.9, 1.0]])
 
@@ -195,3 +197,22 @@ def test_chains_do_not_run_on_under_other_data(corrected, tmp_path):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         fit(correlated, **options)
+
+
+def test_ctrl_c_before_refine_learns_anything_leaves_the_fit_as_it_was(corrected, monkeypatch):
+    def interrupted(*args):
+        raise KeyboardInterrupt
+
+    twin = copy.deepcopy(corrected)
+    monkeypatch.setattr(ChainRun, "step", interrupted)
+    monkeypatch.setattr(GuideSample, "grow", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        twin.refine(progress=False)
+    assert twin.status == "corrected"
+
+
+def test_a_later_check_that_finds_an_error_which_chains_share_withdraws_the_correction(corrected, monkeypatch):
+    twin = copy.deepcopy(corrected)
+    monkeypatch.setattr(Evidence, "is_beyond_repair", lambda evidence: True)
+    with pytest.warns(PosteriorWarning):
+        assert twin.check(seed=0).status == "wrong"

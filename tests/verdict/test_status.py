@@ -202,3 +202,14 @@ def test_a_restart_that_is_ahead_of_the_first_fit_is_not_cut_short(monkeypatch):
         pyro.factor("modes", torch.logaddexp(dist.Normal(0.0, 0.1).log_prob(x), far))
 
     assert quick_fit(model).sample()["x"].median().item() == pytest.approx(6, abs=0.1)
+
+
+@pytest.mark.parametrize("usual", [0.0, 1.0])
+def test_an_indicator_that_the_guide_seldom_changes_is_still_compared(usual):
+    def model():
+        x = pyro.sample("x", dist.MultivariateNormal(torch.zeros(20), torch.eye(20) * 0.7 + 0.3))
+        pyro.deterministic("flag", torch.where(x.sum() > 9, 1 - usual, usual))
+
+    with pytest.warns(PosteriorWarning):
+        found = check(planted(model, copula="independent"), gradients=600, seed=0)
+    assert found.table.ks["flag"] == pytest.approx(0.218 - 0.022, abs=0.04)  # The two chances of passing 9.
