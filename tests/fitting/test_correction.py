@@ -200,7 +200,7 @@ def test_bad_arguments(options, message):
 
 
 def test_ctrl_c_before_refine_learns_anything_leaves_the_fit_as_it_was(corrected, monkeypatch):
-    def interrupted(*args):
+    def interrupted(*args, **options):
         raise KeyboardInterrupt
 
     twin = copy.deepcopy(corrected)
