@@ -75,7 +75,7 @@ class Comparison:
 
         if not math.isfinite(start.reading.log_density):
             return changed
-        blind = self._blind_sites(start, direction, found[0].gradient[:3])
+        blind = self._blind_sites(observations, start, direction, found[0].gradient[:3])
         if not blind:
             return changed
         if density.has_plain_gradient(start.point):
@@ -153,21 +153,26 @@ class Comparison:
         step[at] = _STEP * direction[at]
         return step
 
-    def _blind_sites(self, start: Observation, direction: Tensor, gradients: Tensor) -> list[Site]:
+    def _blind_sites(
+        self, observations: Sequence[Observation], start: Observation, direction: Tensor, gradients: Tensor
+    ) -> list[Site]:
         """The sites that reach the density by a way that autograd does not see, such as ``.item()``.
 
-        :param gradients: Ours, along the step in all the suspects at once.
+        :param gradients: Ours, along the step from ``start`` in all the suspects at once.
         """
 
-        def is_blind(site: Site) -> bool:
+        def is_blind(site: Site, seen: Observation) -> bool:
             step = self._step(direction, [site])
             # A jump in the density fails one difference, but hardly a shorter one on the other side too.
-            return self._differs(start, step) and self._differs(start, -step * self.epsilon**_SHORTENING)
+            return self._differs(seen, step) and self._differs(seen, -step * self.epsilon**_SHORTENING)
 
         # In a sum over all sites, a steep one can hide another. So where there is cause, each is tried alone.
         suspects = self._suspects()
-        if self.density.reads_values or self._differs(start, self._step(direction, suspects), gradients):
-            return [site for site in suspects if is_blind(site)]
+        has_cause = self.density.reads_values or self.density.differenced
+        if has_cause or self._differs(start, self._step(direction, suspects), gradients):
+            # A hidden way may be flat at one point, or lie on a branch that is not taken there.
+            finite = [seen for seen in observations if math.isfinite(seen.reading.log_density)]
+            return [site for site in suspects if any(is_blind(site, seen) for seen in finite)]
         return []
 
     def _differs(self, start: Observation, step: Tensor, gradients: Tensor | None = None) -> bool:

@@ -78,6 +78,11 @@ class Joint:
                 return f"a matrix in the model is singular ({error})"
             except REJECTIONS as error:
                 problem = f"the model fails ({error})"
+            except (RuntimeError, IndexError):
+                # A category out of range fails as an index does, and only validation says where.
+                if not PlainModel(self.program, Shards()).read(flat).rejection:
+                    raise
+                break
             if problem:
                 break
 

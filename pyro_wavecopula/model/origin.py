@@ -167,7 +167,7 @@ def _log_density(joint: Joint, point: Tensor) -> float:
             log_density = joint(point).double()
     except ModelError:
         raise
-    except REJECTIONS:
+    except (*REJECTIONS, RuntimeError, IndexError):  # As from a bad category, which the validated run will name.
         log_density = torch.tensor(torch.nan, dtype=torch.float64)
     return joint.shards.sum(log_density).nan_to_num(-torch.inf).item()
 
