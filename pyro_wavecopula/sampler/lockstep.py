@@ -17,7 +17,10 @@ LENGTH_JITTER = 0.5
 STEP_JITTER_POWER = 12
 #: The metric is estimated at this iteration, and again whenever the count has doubled.
 FIRST_WINDOW = 10
-#: From at most this many points, and this many numbers.
+#: A length that suited a poorer metric would take hundreds of iterations to shrink, so a new metric cuts it. After this
+#: iteration the metric changes little, and a long trajectory has been earned.
+LAST_RESET = 40
+#: The metric comes from at most this many points, and this many numbers.
 WINDOW_POINTS, WINDOW_ELEMENTS = 2048, 4_000_000
 #: Until the tuning has settled, a trajectory may take this many more steps with each iteration.
 LEAPFROG_RAMP = 4
@@ -99,9 +102,9 @@ class Lockstep:
         self.metric = estimate_metric(positions, torch.cat([state.gradient for state in states]))
         self._centre = positions.mean(0)
         self._widest = _widest_direction(self.metric.whiten(positions - self._centre))
-        # A length that suited a poorer metric would take hundreds of iterations to shrink by itself.
-        half_period = math.pi * max(1.0, self._project(positions).std().item())
-        self.tuning = self.tuning._replace(length=min(self.tuning.length, half_period))
+        if self.tuning.iteration <= LAST_RESET:
+            half_period = math.pi * max(1.0, self._project(positions).std().item())
+            self.tuning = self.tuning._replace(length=min(self.tuning.length, half_period))
 
 
 def _widest_direction(centred: Tensor, rounds: int = 20) -> Tensor:
