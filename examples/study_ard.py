@@ -5,7 +5,7 @@ from functools import partial
 
 import ard
 import pandas as pd
-from plumbing import figures, harness, inference
+from plumbing import exact, figures, harness, inference
 from pyro.infer.autoguide import AutoDiagonalNormal
 
 SIZES = [(500, 250), (500, 500), (1000, 250), (1000, 500), (1000, 1000), (2000, 250), (2000, 500), (2000, 1000)]
@@ -23,11 +23,12 @@ class ARD(harness.Study):
         "defaults": inference.defaults,
         "gaussian": partial(inference.gaussian, autoguide=AutoDiagonalNormal, steps=1500),
         "nuts": partial(inference.nuts, max_tree_depth=7),
+        "reference": partial(exact.reference, family="ard"),
     }
 
     def is_slow(self, settings, method):
         _, p, _ = settings
-        if method == "defaults":
+        if method in ("defaults", "reference"):
             return p > MOST_QUICK_PREDICTORS
         return method == "nuts"
 
@@ -64,7 +65,7 @@ def plot_errors(rows):
     figure, axes = figures.panels(2, columns=2, width=4.2, height=1 + 0.25 * rows["scenario"].nunique(), sharey=True)
     position = {scenario: index for index, scenario in enumerate(rows["scenario"].unique())}
     for ax, measure in zip(axes, ["coefficient MAE", "test MAE"]):
-        for (method, part), marker in zip(rows.groupby("method", sort=False), "o+x."):
+        for (method, part), marker in zip(rows.groupby("method", sort=False), "o+x._"):
             height = part["scenario"].map(position)
             ax.scatter(part[measure], height, marker=marker, color=figures.COLOURS[method], label=method)
         ax.set(xlabel=measure, yticks=range(len(position)), yticklabels=list(position))

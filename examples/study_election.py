@@ -8,7 +8,7 @@ import election
 import numpy as np
 import pandas as pd
 import pyro
-from plumbing import datafiles, figures, harness, inference
+from plumbing import datafiles, exact, figures, harness, inference
 
 PARAMETERS = election.COEFFICIENTS + election.SCALES
 EFFECTS = [f"a_{group}" for group in election.GROUPS]
@@ -23,6 +23,7 @@ class Election(harness.Study):
         "defaults": inference.defaults,
         "gaussian": partial(inference.gaussian, steps=4000),
         "nuts": partial(inference.nuts, warmup=300, samples=1000, noncentred=EFFECTS, max_tree_depth=6),
+        "reference": partial(exact.reference, family="election"),
     }
 
     def problem(self, path):

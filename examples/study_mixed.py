@@ -7,7 +7,7 @@ from functools import partial
 import mixed
 import pandas as pd
 import torch
-from plumbing import figures, harness, inference
+from plumbing import exact, figures, harness, inference
 
 METHOD_SPACING = 0.2  # in the plot, as a share of the gap between two parameters
 
@@ -49,6 +49,7 @@ class Mixed(harness.Study):
         "defaults": inference.defaults,
         "gaussian": inference.gaussian,
         "nuts": centred_nuts,
+        "reference": partial(exact.reference, family="mixed"),
     }
 
     def problem(self, settings):
@@ -79,8 +80,8 @@ class Mixed(harness.Study):
         coverage = rows.pivot_table("coverage", "method", "parameter", sort=False)
         report = {"parameters": table, "overview": overview, "coverage": coverage}
         sds = table["SD"].unstack("method", sort=False)
-        if "nuts" in sds and sds.shape[1] > 1:
-            ratios = sds.drop(columns="nuts").div(sds["nuts"], axis=0)
+        if (nuts := exact.best_of(sds)) and sds.shape[1] > 1:
+            ratios = sds.drop(columns=nuts).div(sds[nuts], axis=0)
             report["sd_over_nuts"] = ratios.groupby("parameter", sort=False).mean().T
             report["sds"] = plot_ratios(ratios)
         return report

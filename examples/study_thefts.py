@@ -9,7 +9,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import torch
-from plumbing import figures, harness, inference
+from plumbing import exact, figures, harness, inference
 from plumbing.datafiles import THEFTS_HELP, read_thefts, reals
 
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
@@ -27,6 +27,7 @@ class Thefts(harness.Study):
         "defaults": inference.defaults,
         "gaussian": partial(inference.gaussian, steps=4000),
         "nuts": partial(inference.nuts, warmup=200, samples=500, whiten=True, max_tree_depth=6),
+        "reference": partial(exact.reference, family="bctm"),
     }
 
     def problem(self, path):

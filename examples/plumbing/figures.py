@@ -11,7 +11,8 @@ COLOURS = {
     "paper-narrow": "#CC79A7",
     "defaults": "#0072B2",
     "gaussian": "#009E73",
-    "nuts": "#333333",
+    "nuts": "#777777",
+    "reference": "#000000",
 }
 LEGEND_WIDTH = 6.0
 LEGEND_HEIGHT = 0.6

@@ -95,7 +95,8 @@ def main(study, argv=None):
 def parse(study, argv):
     parser = argparse.ArgumentParser(description=sys.modules[type(study).__module__].__doc__)
     methods = list(study.methods)
-    parser.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    usual = [name for name in methods if name != "reference"]  # That one needs NumPyro.
+    parser.add_argument("--methods", nargs="+", choices=methods, default=usual, help="default: all but 'reference'")
     parser.add_argument("--effort", type=float, default=1.0, help="multiplies the iterations of all but 'defaults'")
     parser.add_argument("--rerun", action="store_true", help="run the chosen methods again, replacing their saved runs")
     parser.add_argument("--out", type=Path, default=Path("results") / study.name, help="default: %(default)s")

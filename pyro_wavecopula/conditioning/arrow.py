@@ -110,6 +110,8 @@ class Root:
 
     def apply(self, x: Tensor) -> Tensor:
         first, last = _halves(x, *self.cross.shape[:2])
+        if not self.corner.numel():
+            return self._by_blocks(first).flatten(-2)
         return torch.cat(
             [self._by_blocks(first).flatten(-2) + last @ self.cross.flatten(0, 1).T, last @ self.corner.T], -1
         )
@@ -131,24 +133,6 @@ class Root:
         if self.blocks.shape[-1] <= 1:
             return x * self.blocks.flatten(1)
         return torch.einsum("nij,...nj->...ni", self.blocks, x)
-
-
-def gauss_newton(layout: Layout, groups: Tensor, table: Tensor) -> tuple[Arrow, Tensor]:
-    """JᵀJ and -Jᵀr, for residuals r with Jacobian J.
-
-    :param groups: The residuals that touch each block, from ``Layout.group``.
-    :param table: Of shape (batch, colours + 1, residuals): J's products with ``layout.probes()``, and then r.
-    """
-    width = layout.blocks.shape[1]
-    lower = table[:, width:-1] @ table[:, width:].mT
-    grouped = torch.nn.functional.pad(table.mT, (0, 0, 0, 1)).index_select(1, groups.reshape(-1))
-    grouped = (
-        grouped.unflatten(1, groups.shape)
-        if groups.numel()
-        else grouped.new_zeros(len(table), *groups.shape, table.shape[1])
-    )
-    upper = grouped[..., :width].mT @ grouped
-    return Arrow(upper[..., :width], upper[..., width:-1], lower[..., :-1]), -_whole(upper[..., -1], lower[..., -1])
 
 
 def _halves(x: Tensor, count: int, width: int) -> tuple[Tensor, Tensor]:

@@ -19,8 +19,8 @@ def frame_cost(frame: Frame | None) -> Cost:
     if frame is None:
         return Cost(0.0, 0.0)
     layout = frame.layout
-    flops = layout.work + 2 * frame.residuals * layout.colours**2
-    entries = (len(layout.order) + _PASSES * frame.residuals) * layout.colours
+    flops = layout.work + 2 * frame.residuals * frame.probes**2
+    entries = len(layout.order) * layout.colours + _PASSES * frame.residuals * frame.probes
     calls = len(layout.blocks) if layout.blocks.shape[1] > TINY else 0
     cost = Cost(_CALL, _FLOP * flops + _ENTRY * entries + _BLOCK * calls + Cost.of(frame.probe).point)
     if frame.warp is None:

@@ -148,6 +148,7 @@ class Expander:
             dtype=self.dtype,
             diagonal=structure.diagonal,
             groups=structure.groups,
+            entries=structure.entries,
             curvature=root.square() if centred else Scaled(structure.likelihood_layout, root, u.double()),
             gradient=gradient,
             theta=theta,
@@ -167,7 +168,7 @@ class Expander:
     def _probe(self, theta: Tensor, v: Tensor, unit: Tensor, weights: Tensor) -> Tape:
         """See ``Frame.probe``."""
         hierarchy = self.hierarchy
-        points = torch.cat([v + (self.structure.layout.probes() * unit).to(v), v[None]])
+        points = torch.cat([v + (self.structure.probes * unit).to(v), v[None]])
         prior_points = torch.stack([v + unit.to(v), v]) if self.structure.diagonal else points
 
         def probe(theta: Tensor) -> list[Tensor]:

@@ -20,7 +20,8 @@ from torch import Tensor
 from ..tapes.batched import Batched
 from ..tapes.pullback import Differentiable
 from ..tapes.tape import Tape
-from .arrow import Arrow, Root, gauss_newton
+from .arrow import Arrow, Root
+from .gram import gram_by_blocks, gram_by_entries, targets_of
 from .layout import Layout
 from .precisions import ArrowPrecision, Precision
 from .warp import Warp
@@ -62,7 +63,7 @@ class Frame:
     probe: Tape
     dtype: torch.dtype  # The model's.
     diagonal: bool  # Whether the prior is.
-    groups: Tensor  # The residuals that touch each block.
+    groups: Tensor  # The residuals that touch each block, if the probes are the layout's.
     curvature: Arrow | Scaled  # H
     gradient: Tensor  # The likelihood's gradient at v₀, or its residuals' offset.
     theta: Tensor  # θ₀
@@ -70,6 +71,12 @@ class Frame:
     linked: Tensor  # The positions in θ that move ``gradient``,
     gradient_jacobian: Tensor  # and by how much, of shape (linked, packed).
     warp: Warp | None = None
+    #: If the probes are not the layout's, the coordinate that each moves in each residual: (probes, residuals).
+    entries: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.entries is not None:
+            self._targets = targets_of(self.layout, self.entries)
 
     def __call__(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The model's latents (rows, dim), and the log-determinant of the map (rows,)."""
@@ -133,10 +140,11 @@ class Frame:
         else:
             scaled = self.curvature
             table = scaled.root.apply(scaled.layout.pack(_differences(predictor[0], scaled.centre)))
-            tables.append(torch.cat([table[:, :-1], table[:, -1:] - gradient[:, None]], 1))
+            table[:, -1] -= gradient
+            tables.append(table)
 
         if tables:
-            matrix, linear = gauss_newton(self.layout, self.groups, torch.cat(tables, 2))
+            matrix, linear = self._gram(torch.cat(tables, 2) if len(tables) > 1 else tables[0])
             matrices.append(matrix)
             linear_terms.append(linear)
         precision = ArrowPrecision(self.layout, diagonal, sum(matrices[1:], matrices[0]))
@@ -149,12 +157,21 @@ class Frame:
         of_likelihood = len(self.gradient) if isinstance(self.curvature, Scaled) else 0
         return of_prior + of_likelihood
 
+    @property
+    def probes(self) -> int:
+        return self.layout.colours if self.entries is None else len(self.entries)
+
     @cached_property
     def elements(self) -> int:
         """About how many numbers one row's pass holds: a few copies of P, of the residuals' table and of the warp."""
-        tables = (3 * len(self.layout.order) + 6 * self.residuals) * (self.layout.colours + 1)
+        tables = 3 * len(self.layout.order) * (self.layout.colours + 1) + 6 * self.residuals * (self.probes + 1)
         splines = 8 * self.warp.weights[0].numel() if self.warp else 0
         return self.probe.elements + tables + splines
+
+    def _gram(self, table: Tensor) -> tuple[Arrow, Tensor]:
+        if self.entries is None:
+            return gram_by_blocks(self.layout, self.groups, table)
+        return gram_by_entries(self.layout, self._targets, table)
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         return rows[:, : len(self.theta)], rows[:, len(self.theta) :]
@@ -177,4 +194,5 @@ class Frame:
 
 def _differences(table: Tensor, centre: Tensor | int) -> Tensor:
     """From values at each probe and last at v₀: the Jacobian's products with the probes, then the value's change."""
-    return torch.cat([table[:, :-1] - table[:, -1:], table[:, -1:] - centre], 1)
+    moved, last = table.split([table.shape[1] - 1, 1], 1)
+    return torch.cat([moved - last, last - centre], 1)

@@ -12,7 +12,7 @@ from ..model.sites import columns, split
 from ..tapes.record import record
 from ..tapes.tape import Tape
 from .effects import choose_effects
-from .products import predictor_slots
+from .products import predictor_cuts
 
 
 @dataclass
@@ -50,7 +50,7 @@ def find_hierarchy(recorded: RecordedModel) -> Hierarchy:
     ]
     if not terms:
         terms = slots["log_det"][names[0]]  # With no data, a likelihood of zero.
-    predictor = predictor_slots(recorded, effects.sites, terms)
+    predictor = min(predictor_cuts(recorded, effects.sites, terms), key=cutter.size)
 
     read = recorded.part(terms, predictor + cutter.theta_slots).used()
     linked = [site for site, slot in zip(cutter.others, cutter.theta_slots) if slot in read]
@@ -87,6 +87,9 @@ class _Cutter:
         """From (v, θ) to these slots."""
         part = self.recorded.part(outputs, self.effect_slots + self.theta_slots)
         return record(lambda v, theta: [_flat(part(*self._by_site(v, theta)), v)], self.v, self.theta).tape
+
+    def size(self, slots: list[int]) -> int:
+        return sum(piece.numel() for piece in self._at_origin(slots))
 
     def likelihood(self, terms: list[int], predictor: list[int]) -> Tape:
         """From (u, θ) to the sum of ``terms``, where u holds the slots ``predictor``."""

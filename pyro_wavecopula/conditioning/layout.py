@@ -53,23 +53,41 @@ class Layout:
         return torch.cat([self.blocks.reshape(-1), self.shared])
 
     @cached_property
-    def _places(self) -> Tensor:
+    def places(self) -> Tensor:
+        """Each coordinate's position in a packed vector."""
         return self.order.argsort()[: self.size]
 
+    @cached_property
+    def colour_of(self) -> Tensor:
+        """Each coordinate's place in its block or, counting on from there, among the shared ones."""
+        count, width = self.blocks.shape
+        colour = torch.cat([torch.arange(width).repeat(count), width + torch.arange(len(self.shared))])
+        return self.unpack(colour.to(self.shared.device))
+
+    @cached_property
+    def _is_natural(self) -> bool:
+        return self.order.tolist() == list(range(self.size))
+
     def pack(self, x: Tensor) -> Tensor:
-        if not self.blocks.numel():
-            return x.index_select(-1, self.shared)
+        if self._is_natural:
+            return x
+        if len(self.order) == self.size:
+            return x.index_select(-1, self.order)
         return torch.nn.functional.pad(x, (0, 1)).index_select(-1, self.order)
 
     def unpack(self, x: Tensor) -> Tensor:
-        return x.index_select(-1, self._places)
+        return x.index_select(-1, self.places)
 
     def probes(self) -> Tensor:
         """One vector for each place in a block and each shared coordinate. Products with them give the matrix."""
-        count, width = self.blocks.shape
-        colour = torch.cat([torch.arange(width).repeat(count), width + torch.arange(len(self.shared))])
-        colour = self.unpack(colour.to(self.shared.device))
-        return (colour == torch.arange(self.colours).to(colour)[:, None]).double()
+        return probes_of(self.colour_of, self.colours)
+
+    def sorted(self) -> "Layout":
+        """The same blocks and shared coordinates, in rising order: packing a diagonal or dense matrix is then free."""
+        blocks = self.blocks.sort(1).values
+        return Layout(
+            blocks[blocks[:, 0].argsort()] if blocks.numel() else blocks, self.shared.sort().values, self.size
+        )
 
     def pattern(self) -> sparse.csr_array:
         """The pattern of a matrix whose packed rows each see their own block and the shared coordinates."""
@@ -88,6 +106,11 @@ class Layout:
         np.maximum.at(owner, rows, block_of[columns])
         rows = np.flatnonzero(owner >= 0)
         return _table(owner[rows], rows, len(self.blocks), pattern.shape[0]).to(self.blocks.device)
+
+
+def probes_of(colour_of: Tensor, colours: int) -> Tensor:
+    """For each colour, the indicator of its coordinates."""
+    return (colour_of == torch.arange(colours).to(colour_of)[:, None]).double()
 
 
 def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, device: torch.device) -> Layout:

@@ -54,8 +54,11 @@ def products(recorded: RecordedModel, effects: set[int]) -> Iterator[Product]:
         linear_in.update(dict.fromkeys(step.results, frozenset().union(*(linear_in[slot] for slot in passed))))
 
 
-def predictor_slots(recorded: RecordedModel, effects: set[int], terms: list[int]) -> list[int]:
-    """Slots through which the effects reach ``terms``, after the last time that other latents multiply them."""
+def predictor_cuts(recorded: RecordedModel, effects: set[int], terms: list[int]) -> list[list[int]]:
+    """Sets of slots through which the effects reach ``terms``, after the last time that other latents multiply them.
+
+    The first lies just there. A second lies beyond the sums that join those slots, and is often smaller.
+    """
     tape = recorded.tape
     steps = tape.select(terms).steps
     made = {slot for step in steps for slot in step.results}
@@ -63,12 +66,22 @@ def predictor_slots(recorded: RecordedModel, effects: set[int], terms: list[int]
     scaled = [step.results[0] for step in scalings if step.results[0] in made]
     inputs = [tape.inputs[site] for site in sorted(effects)]
     if not scaled:
-        return inputs
+        return [inputs]
 
     before = {slot for step in tape.select(scaled).steps for slot in step.results}.union(inputs)
     after = [step for step in steps if before.isdisjoint(step.results)]
-    crossing = {slot for step in after for slot in step.reads() if slot in before}
-    return sorted(slot for slot in crossing if recorded.reach[slot] & effects)
+
+    def carried(step: Step) -> list[int]:
+        return [slot for slot in step.reads() if slot in before and recorded.reach[slot] & effects]
+
+    def cut() -> list[int]:
+        return sorted({slot for step in after if before.isdisjoint(step.results) for slot in carried(step)})
+
+    first = cut()
+    for step in after:
+        if step.name in ("add", "sub") and len(carried(step)) == 2:
+            before.update(step.results)
+    return [first, cut()]
 
 
 def _slot(step: Step, position: int) -> int:

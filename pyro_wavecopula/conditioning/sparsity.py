@@ -37,7 +37,8 @@ def find_pattern(
             raise Unsuitable("its effects are too many, and too densely tied to each other")
         width //= 4
         count = -(-columns // width)
-        colour = (4 * _colour(rows, groups, len(dense), len(colour))[:, None] + np.arange(4)).ravel()[:count]
+        colour = colouring(pattern_of(rows, groups, (len(dense), len(colour))))
+        colour = (4 * colour[:, None] + np.arange(4)).ravel()[:count]
         rows, groups = rows.repeat(4), (4 * groups[:, None] + np.arange(4)).ravel()
         rows, groups = rows[groups < count], groups[groups < count]
         found = _probe(apply, colour, width, columns)[colour[groups], rows]
@@ -57,9 +58,9 @@ def _probe(apply: Callable[[Tensor], Tensor], colour: np.ndarray, width: int, co
     return torch.cat([apply((own == batch[:, None]) * weights) != 0 for batch in batches]).cpu().numpy()
 
 
-def _colour(rows: np.ndarray, groups: np.ndarray, height: int, count: int) -> np.ndarray:
-    """A greedy colouring in which groups of one colour share no row."""
-    pattern = pattern_of(rows, groups, (height, count))
+def colouring(pattern: sparse.csr_array) -> np.ndarray:
+    """A greedy colouring in which columns of one colour share no row."""
+    count = pattern.shape[1]
     clashes = (pattern.T @ pattern).tocsr()
     colour = np.full(count, -1)
     for group in range(count):

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..errors import Unsuitable
 from ..tapes.tape import Tape
 from .hierarchy import Hierarchy
-from .layout import Layout, choose_layout
+from .layout import Layout, choose_layout, probes_of
 from .likelihood import Likelihood
-from .sparsity import find_pattern
+from .sparsity import colouring, find_pattern
 
 #: One draw may take the arithmetic of a dense factorisation of this order, about a tenth of a second. A fit takes
 #: thousands of draws.
@@ -22,6 +22,8 @@ MAX_ORDER = 1250
 MAX_ORDER_IF_ASKED = 2500
 #: The most entries in one draw's table of Jacobian products. A step holds some fifty such tables.
 _MAX_JACOBIAN = 3_000_000
+#: Summing so many products of two entries costs about as much as one more probe.
+_PRODUCTS_PER_PROBE = 2
 #: A coordinate that is tied to more than this many is shared by all the blocks, and its ties are not sought.
 _DENSE_ROW = 48
 #: Patterns are read up to so far from the origin, where a coefficient may be zero. A far point crosses some kinks.
@@ -34,7 +36,9 @@ class Structure(NamedTuple):
     diagonal: bool  # Whether the prior is.
     layout: Layout  # Of the effects' precision.
     likelihood_layout: Layout  # Of the likelihood's curvature in the predictor.
-    groups: Tensor  # The residuals that touch each block.
+    probes: Tensor  # Products with these give the residuals' Jacobian.
+    groups: Tensor  # For these two, see ``Frame``.
+    entries: Tensor | None
 
 
 class _Point(NamedTuple):
@@ -69,16 +73,35 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
     if hierarchy.predictor is None:
         layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, device)
     else:
-        likelihood_layout = choose_layout(curvature, dense, device)
+        likelihood_layout = choose_layout(curvature, dense, device).sorted()
         afford(likelihood_layout.work)
         predictor = _jacobian_pattern(hierarchy.predictor, points)
         residuals = sparse.vstack([residuals, _product(likelihood_layout.pattern(), predictor)], "csr")
         layout = choose_layout(gram(residuals), np.zeros(size, bool), device)
 
-    afford(layout.work + 2 * residuals.shape[0] * layout.colours**2)
-    if residuals.shape[0] * layout.colours > _MAX_JACOBIAN:
+    probes, entries = _choose_probes(layout, residuals)
+    afford(layout.work + 2 * residuals.shape[0] * len(probes) ** 2)
+    if residuals.shape[0] * len(probes) > _MAX_JACOBIAN:
         raise Unsuitable("its scales multiply too many effects row by row; scale the effects before using them")
-    return Structure(diagonal, layout, likelihood_layout, layout.group(residuals))
+    groups = layout.group(residuals) if entries is None else layout.blocks[:, :0]
+    return Structure(diagonal, layout, likelihood_layout, probes, groups, entries)
+
+
+def _choose_probes(layout: Layout, residuals: sparse.csr_array) -> tuple[Tensor, Tensor | None]:
+    """The layout's own probes; or far fewer, with the coordinate that each one moves in each residual."""
+
+    def is_few(count: int) -> bool:
+        return 0 < count * (count + 1) <= _PRODUCTS_PER_PROBE * layout.colours and count < layout.colours
+
+    if is_few(np.diff(residuals.indptr).max(initial=0)):
+        colour = colouring(residuals)
+        if is_few(count := int(colour.max()) + 1):
+            rows, columns = residuals.nonzero()
+            entries = np.full((count, residuals.shape[0]), layout.size)
+            entries[colour[columns], rows] = columns
+            device = layout.shared.device
+            return probes_of(torch.as_tensor(colour, device=device), count), torch.as_tensor(entries, device=device)
+    return layout.probes(), None
 
 
 def _union(maps: Sequence[Callable[[Tensor], Tensor]]) -> Callable[[Tensor], Tensor]:

@@ -4,10 +4,11 @@ import torch
 from scipy import sparse
 
 from pyro_wavecopula.conditioning import cholesky
-from pyro_wavecopula.conditioning.arrow import Arrow, gauss_newton
+from pyro_wavecopula.conditioning.arrow import Arrow
 from pyro_wavecopula.conditioning.cholesky import dense_draw
-from pyro_wavecopula.conditioning.layout import Layout, choose_layout
-from pyro_wavecopula.conditioning.sparsity import find_pattern
+from pyro_wavecopula.conditioning.gram import gram_by_blocks, gram_by_entries, targets_of
+from pyro_wavecopula.conditioning.layout import Layout, choose_layout, probes_of
+from pyro_wavecopula.conditioning.sparsity import colouring, find_pattern
 
 pytestmark = pytest.mark.usefixtures("float64")
 LAYOUTS = pytest.mark.parametrize(("count", "width", "shared"), [(5, 1, 0), (4, 3, 0), (6, 1, 2), (3, 2, 3), (0, 0, 5)])
@@ -35,7 +36,7 @@ def test_structured_step_equals_the_dense_one_with_its_gradients(count, width, s
     weights = (torch.rand(len(jacobian), 1) + 0.5).requires_grad_()
     residual, noise = torch.randn(len(jacobian), requires_grad=True), torch.randn(layout.size, requires_grad=True)
     table = torch.cat([layout.probes() @ (weights * jacobian).T, residual[None]])[None]
-    precision, linear = gauss_newton(layout, layout.group(sparse.csr_array(jacobian.numpy() != 0)), table)
+    precision, linear = gram_by_blocks(layout, layout.group(sparse.csr_array(jacobian.numpy() != 0)), table)
     packed = (weights * jacobian)[:, layout.order]
     actual = [x[0] for x in precision.draw(linear, noise[None])]
     expected = reference_draw(packed.T @ packed, -packed.T @ residual, noise)
@@ -43,6 +44,25 @@ def test_structured_step_equals_the_dense_one_with_its_gradients(count, width, s
     slopes = [torch.autograd.grad(v.sin().sum() + d, [weights, residual, noise]) for v, d in (actual, expected)]
     assert all(map(torch.allclose, *slopes))
     assert torch.allclose(precision.whiten(precision.draw(0 * linear, noise[None])[0]), noise)
+
+
+@LAYOUTS
+def test_a_gram_matrix_from_coloured_probes_equals_the_dense_one(count, width, shared):
+    layout, jacobian = arrowhead(count, width, shared)
+    jacobian = jacobian * (torch.rand_like(jacobian) < 0.5)
+    colour = torch.as_tensor(colouring(sparse.csr_array(jacobian.numpy() != 0)))
+    probes = probes_of(colour, int(colour.max()) + 1)
+    entries = torch.full((len(probes), len(jacobian)), layout.size)
+    rows, columns = jacobian.nonzero().T
+    entries[colour[columns], rows] = columns
+    residual = torch.randn(len(jacobian))
+
+    table = torch.cat([probes @ jacobian.T, residual[None]])[None]
+    precision, linear = gram_by_entries(layout, targets_of(layout, entries), table)
+    expected = Arrow.from_products(layout, layout.probes() @ jacobian.T @ jacobian)
+    for part in ("blocks", "cross", "corner"):
+        assert torch.allclose(getattr(precision, part)[0], getattr(expected, part))
+    assert torch.allclose(layout.unpack(linear[0]), -jacobian.T @ residual)
 
 
 @LAYOUTS

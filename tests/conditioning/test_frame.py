@@ -49,6 +49,18 @@ def crossed():
     return first[WHO] + scale("other_sd") * standard("other", 4)[torch.arange(ROWS) % 4]
 
 
+def crossed_by_row():
+    other = scale("other_sd") * standard("other", 4)[torch.arange(ROWS) % 4]
+    return scale() * standard("b", GROUPS)[WHO] + other
+
+
+def discriminated():
+    item = torch.arange(ROWS) % 4
+    gain = pyro.sample("gain", dist.HalfNormal(torch.ones(4)).to_event(1))
+    level = pyro.sample("level", dist.Normal(standard("mean", 1).expand(4), scale("level_sd")).to_event(1))
+    return gain[item] * (standard("b", GROUPS)[WHO] - level[item])
+
+
 def per_coefficient():
     local = pyro.sample("local", dist.HalfCauchy(torch.ones(GROUPS)).to_event(1))
     X = torch.arange(1.0 * ROWS * GROUPS).view(ROWS, GROUPS).square().sin()
@@ -71,6 +83,7 @@ def walk_in_place():
 EFFECTS = {
     **{form: correlated(form) for form in ("scale_tril", "covariance_matrix", "precision_matrix", "noncentred")},
     **{fn.__name__: fn for fn in (nested, crossed, per_coefficient, process, walk_in_place)},
+    **{fn.__name__: fn for fn in (crossed_by_row, discriminated)},
     "scaled_after_indexing": lambda: scale() * standard("b", GROUPS)[WHO],
     "log_scale": lambda: (pyro.sample("log_tau", dist.Normal(0.0, 1.0)).exp() * standard("b", GROUPS))[WHO],
 }
@@ -107,8 +120,17 @@ def test_eta_is_standard_normal_under_a_gaussian_likelihood(name):
         assert excess.std() < 1e-5
 
 
+@pytest.mark.parametrize("name", ["crossed_by_row", "discriminated"])
+def test_effects_that_are_scaled_row_by_row_take_one_probe_for_each_grouping(name, monkeypatch):
+    monkeypatch.setattr(layout, "_OVERHEAD", 0)
+    frame = frame_of(name)[1]
+    assert frame.probes == 2 < frame.layout.colours and len(frame.curvature.centre) == ROWS
+
+
 @pytest.mark.usefixtures("structure")
-@pytest.mark.parametrize("name", ["scale_tril", "noncentred", "nested", "per_coefficient", "scaled_after_indexing"])
+@pytest.mark.parametrize(
+    "name", ["scale_tril", "noncentred", "nested", "per_coefficient", "scaled_after_indexing", "discriminated"]
+)
 def test_log_determinant_is_the_autograd_jacobians_and_the_map_inverts(name):
     frame = frame_of(name, poisson=True)[1]
     y = torch.cat([frame.theta + 0.3 * torch.randn_like(frame.theta), torch.randn_like(frame.unit)])

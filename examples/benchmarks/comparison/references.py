@@ -56,7 +56,7 @@ def ensure(case, problem):
     return json.loads(path.read_text())
 
 
-def sample_until_converged(problem):
+def sample_until_converged(problem, target_ess=TARGET_ESS):
     """Return draws of shape ``(draws, *site_shape)`` with the target ESS in every scalar, and the run's record."""
     from reference import diagnose  # It imports JAX, which scoring does not need.
 
@@ -68,7 +68,7 @@ def sample_until_converged(problem):
         rounds.append(next(source))
         chains = {site: np.concatenate([part.draws[site] for part in rounds], axis=1) for site in sites}
         ess, r_hat = diagnose(chains)
-        if ess >= TARGET_ESS and r_hat <= LARGEST_R_HAT:
+        if ess >= target_ess and r_hat <= LARGEST_R_HAT:
             break
     else:
         raise RuntimeError(f"the reference did not converge: its least ESS is {ess:.0f}, and R-hat {r_hat:.3f}")
