@@ -126,6 +126,10 @@ class Setup:
     def is_conditioned(self, site: Site) -> bool:
         return self.frame is not None and site.name in self.frame.names
 
+    def has_own_marginals(self, site: Site) -> bool:
+        """Whether each of the site's unconstrained coordinates follows one of the family's wavelet marginals."""
+        return not (self.family.curved or self.is_conditioned(site))
+
     def places(self, at: Tensor) -> Tensor:
         """The positions in y of these positions in z."""
         return self.frame.order[at] if self.frame else at
@@ -176,14 +180,16 @@ class Approximation:
     def _chunks_alone(
         self, count: int, sites: Sequence[Site], generator: torch.Generator | None
     ) -> Iterator[dict[str, Tensor]]:
-        """For sites that are functions of their own marginals. Those of θ cost nothing for each effect."""
+        """For sites that need no frame. Those of θ cost nothing for each effect."""
         setup = self.setup
         places = setup.places(columns(setup.sites, [site.name for site in sites]).to(self.weights.device))
-        marginals, constrain = self.marginals(places), setup.constrainer_of(sites)
+        curve = getattr(self.family, "curve", None)
+        needed = torch.arange(setup.family.bending, device=places.device) if curve else places
+        marginals, constrain = self.marginals(needed), setup.constrainer_of(sites)
         leading = self._leading_copula()
         for noise in self._noises(count, generator, only_leading=leading is not None):
-            scores = (leading or self.family.copula).correlate(noise)
-            values = constrain(marginals.from_normal(scores[:, places]).to(setup.dtype))
+            y = marginals.from_normal((leading or self.family.copula).correlate(noise)[:, needed])
+            values = constrain((curve(y)[0][:, places] if curve else y).to(setup.dtype))
             yield {site.name: value.clone() for site, value in zip(sites, values)}
 
     def _leading_copula(self) -> GaussianCopula | None:

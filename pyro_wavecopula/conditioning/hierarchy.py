@@ -25,6 +25,7 @@ class Hierarchy:
     names: list[str]
     effects: Tensor  # The positions of v in the model's flat vector.
     others: Tensor  # Those of θ.
+    site_of: Tensor  # For each coordinate of v, its site's position in ``names``.
     linked: Tensor  # The positions in θ that the likelihood reads directly, smallest sites first.
     residuals: Tape  # Each effect less its prior's centre, over its prior's spread.
     prior: Tape | None  # ``None`` stands for -|residuals|² / 2, as when every effect is Gaussian.
@@ -59,6 +60,7 @@ def find_hierarchy(recorded: RecordedModel) -> Hierarchy:
         names=names,
         effects=cutter.effect_columns,
         others=cutter.theta_columns,
+        site_of=torch.repeat_interleave(cutter.effect_columns.new_tensor([site.size for site in cutter.effects])),
         linked=columns(cutter.others, [site.name for site in linked]).to(recorded.origin.device),
         residuals=cutter.function([slots["residual"][name][0] for name in names]),
         prior=cutter.prior(),

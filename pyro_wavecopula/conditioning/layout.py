@@ -82,13 +82,6 @@ class Layout:
         """One vector for each place in a block and each shared coordinate. Products with them give the matrix."""
         return probes_of(self.colour_of, self.colours)
 
-    def sorted(self) -> "Layout":
-        """The same blocks and shared coordinates, in rising order: packing a diagonal or dense matrix is then free."""
-        blocks = self.blocks.sort(1).values
-        return Layout(
-            blocks[blocks[:, 0].argsort()] if blocks.numel() else blocks, self.shared.sort().values, self.size
-        )
-
     def pattern(self) -> sparse.csr_array:
         """The pattern of a matrix whose packed rows each see their own block and the shared coordinates."""
         blocks, shared = self.blocks.cpu().numpy(), self.shared.cpu().numpy()
@@ -113,11 +106,13 @@ def probes_of(colour_of: Tensor, colours: int) -> Tensor:
     return (colour_of == torch.arange(colours).to(colour_of)[:, None]).double()
 
 
-def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, device: torch.device) -> Layout:
+def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, site_of: Tensor) -> Layout:
     """The cheapest of several layouts for a symmetric pattern, in which the ``dense`` coordinates must be shared.
 
-    Hubs are drawn first, and then the rest in the model's order, so parents come before their children. Where the data
-    are weak, each coordinate of η is then one effect's own residual, which is what a warp can reshape.
+    Hubs are drawn first, and then the rest by their sites, so parents come before their children. Where the data are
+    weak, each coordinate of η is then one effect's own residual, which is what a warp can reshape.
+
+    :param site_of: For each coordinate, its site's position in the model.
     """
     size = len(dense)
     pattern = (pattern + pattern.T).tocsr()
@@ -134,11 +129,14 @@ def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, device: torch.de
         if work < least_work:
             is_shared, labels, least_work = candidate, components, work
 
-    blocks = _table(labels[::-1], np.flatnonzero(~is_shared)[::-1], labels.max(initial=-1) + 1, size)
-    shared = np.flatnonzero(is_shared)[::-1]
+    block_of = np.full(size, -1)
+    block_of[~is_shared] = labels
+    packed = np.argsort(-site_of.cpu().numpy(), kind="stable")
+    own, shared = packed[~is_shared[packed]], packed[is_shared[packed]]
+    blocks = _table(block_of[own], own, labels.max(initial=-1) + 1, size)
     is_hub = dense | (degree > _HUB * np.median(degree))
     shared = shared[np.argsort(is_hub[shared], kind="stable")]
-    return Layout(blocks.to(device), torch.as_tensor(shared, device=device), size)
+    return Layout(blocks.to(site_of.device), torch.as_tensor(shared, device=site_of.device), size)
 
 
 def _candidates(degree: np.ndarray, dense: np.ndarray) -> Iterator[np.ndarray]:

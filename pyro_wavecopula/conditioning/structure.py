@@ -59,7 +59,7 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
 
     nearby = [origin + distance * (1 + 2 * torch.rand_like(origin)) / 3 for distance in _DISTANCES]
     points = [_Point(flat[hierarchy.effects], flat[hierarchy.others]) for flat in nearby]
-    size, device = len(hierarchy.effects), origin.device
+    size = len(hierarchy.effects)
     u = likelihood.predict(*points[0])
     if not (likelihood.shards.agree(torch.tensor(len(u))) and likelihood.shards.agree(u)):
         raise Unsuitable("its scales multiply the effects row by row, and the rows are sharded")
@@ -71,13 +71,13 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
 
     residuals = sparse.csr_array((0, size), dtype=bool) if diagonal else prior
     if hierarchy.predictor is None:
-        layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, device)
+        layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, hierarchy.site_of)
     else:
-        likelihood_layout = choose_layout(curvature, dense, device).sorted()
+        likelihood_layout = choose_layout(curvature, dense, torch.zeros_like(u))
         afford(likelihood_layout.work)
         predictor = _jacobian_pattern(hierarchy.predictor, points)
         residuals = sparse.vstack([residuals, _product(likelihood_layout.pattern(), predictor)], "csr")
-        layout = choose_layout(gram(residuals), np.zeros(size, bool), device)
+        layout = choose_layout(gram(residuals), np.zeros(size, bool), hierarchy.site_of)
 
     probes, entries = _choose_probes(layout, residuals)
     afford(layout.work + 2 * residuals.shape[0] * len(probes) ** 2)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .base import get_base
 from .basis import coefficient_count, coefficient_positions
-from .bent import BEND_WEIGHTS, Bend, BentCopula
+from .bent import BEND_WEIGHTS, CURVE_WEIGHTS, Bend, BentCopula, Curve
 from .copulas import Copula, GaussianCopula
 from .factors import Bordered, Simple
 from .joint import WaveletCopula
@@ -22,8 +22,9 @@ from .marginal import WaveletMarginal
 
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
-#: The bend moves this much faster than its damping alone would have it, since no start has placed it.
+#: The bend and the curve move this much faster than their damping alone would have it, as no start has placed them.
 BEND_PACE = 4.0
+CURVE_PACE = 3.0
 #: A coefficient's log is held within this, so that its square cannot overflow.
 _MAX_LOG_COEFFICIENT = 20
 #: The width over which log coefficients are smoothed, as a share of half the grid.
@@ -39,6 +40,7 @@ class Sizes(NamedTuple):
     copula: int
     loadings: int
     bend: int
+    curve: int
 
 
 @dataclass
@@ -56,17 +58,20 @@ class Whitened:
     base: str
     wavelet: str
     knots: int
+    curved: bool = False  # Whether the leading coordinates also bend with each other.
 
     @cached_property
     def sizes(self) -> Sizes:
         dim, head = len(self.loc), self._kind.dim
         loadings = (dim - head) * head if head <= MAX_LOADINGS else 0
         bend = BEND_WEIGHTS * self.bending * (dim - self.bending)
-        return Sizes(dim, dim, dim * coefficient_count(self.wavelet, self.knots), self._kind.size, loadings, bend)
+        curve = CURVE_WEIGHTS * self.bending**2 if self.curved else 0
+        shapes = dim * coefficient_count(self.wavelet, self.knots)
+        return Sizes(dim, dim, shapes, self._kind.size, loadings, bend, curve)
 
     def __call__(self, weights: Tensor) -> WaveletCopula:
         """The distribution, from weights of shape ``(sum(sizes),)``."""
-        shift, log_scale, shapes, mixing, loadings, bend = weights.split(self.sizes)
+        shift, log_scale, shapes, mixing, loadings, bend, curve = weights.split(self.sizes)
         copula, scale = self._copula(log_scale.double().exp(), mixing, loadings.double())
         marginals = WaveletMarginal(
             self.loc + self._shift(shift.double()),
@@ -82,8 +87,9 @@ class Whitened:
 
         pace = BEND_PACE * damping(self.bending * self.sizes.location)
         bend = bend.double().view(BEND_WEIGHTS * self.bending, -1) * pace
-        theta = slice(self.bending)
-        return BentCopula(marginals, copula, Bend(self.loc[theta], self._kind.start_sd[theta], bend))
+        centre, unit = self.loc[: self.bending], self._kind.start_sd[: self.bending]
+        curving = Curve(centre, unit, curve.double().view_as(self._earlier) * self._earlier) if self.curved else None
+        return BentCopula(marginals, copula, Bend(centre, unit, bend), curving)
 
     def shape_weights(self, weights: Tensor) -> Tensor:
         """A view ``(dim, coefficients)`` of the shapes' part of a vector that begins with the weights."""
@@ -121,6 +127,12 @@ class Whitened:
     @cached_property
     def _kind(self) -> CopulaKind:
         return KINDS[self.copula](self.start, self.directions)
+
+    @cached_property
+    def _earlier(self) -> Tensor:
+        """The pace of each of the curve's weights: zero, unless a coordinate of θ bends a later one."""
+        earlier = self.loc.new_ones(self.bending, self.bending).triu(1)
+        return CURVE_PACE * damping(CURVE_WEIGHTS * self.bending * (self.bending - 1) // 2) * earlier.repeat(2, 2)
 
     @cached_property
     def _shape_basis(self) -> tuple[Tensor, Tensor]:

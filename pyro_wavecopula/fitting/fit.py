@@ -83,7 +83,7 @@ def fit(
 
             while True:
                 # 2. A start, and 3. the guide.
-                approximation, history = _train(given, recorded, density, guide, max_steps, bar)
+                approximation, history = _train(given, recorded, density, guide, plan, max_steps, bar)
                 target = approximation.setup.target(recorded.joint, density)
                 # 4. The witness. Each time that it objects, the density has dropped a fast path.
                 testimony = None if history.ending == "interrupted" else call_witness(approximation, target)
@@ -143,6 +143,7 @@ def _train(
     recorded: RecordedModel,
     density: Density,
     guide: AutoWaveletCopula,
+    plan: Plan | None,
     max_steps: int,
     bar: Progress,
 ) -> tuple[Approximation, History]:
@@ -156,7 +157,7 @@ def _train(
         else:
             tune_parameters(start, density)
         bar.show("Fitting")
-        trainer = Trainer(start, density, guide.options)
+        trainer = Trainer(start, density, guide.options, is_final=plan is None or plan.refine is False)
         trainer.run(max_steps, bar.training_step)
     except KeyboardInterrupt:
         if start is None:

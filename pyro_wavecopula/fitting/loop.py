@@ -17,7 +17,7 @@ from ..options import Options
 from .model_params import ModelParams
 from .optimiser import Optimiser
 from .stock import Stock, steps_per_call
-from .stopping import Windows, has_levelled, movement, tolerance
+from .stopping import Windows, has_levelled, is_thorough, movement, tolerance
 from .tempering import Tempering
 
 #: A step is skipped if it is not finite. So many in a row are hopeless, and a larger share than this biases the fit.
@@ -64,17 +64,19 @@ class _Objective(NamedTuple):
 class Trainer:
     """Trains the weights and the model's own parameters. After any exception, :meth:`result` is still valid.
 
+    :param is_final: Whether no chains will correct the result, so that it is worth a longer run.
     :ivar state: The weights, then the model's parameters, as one float64 vector.
     :ivar step_cost: The nominal seconds of one step.
     :ivar at_edge: Whether draws often fall where the density is zero, which the path gradient cannot see.
     """
 
-    def __init__(self, approximation: Approximation, density: Density, options: Options) -> None:
+    def __init__(self, approximation: Approximation, density: Density, options: Options, is_final: bool) -> None:
         self.setup = setup = approximation.setup
         self.density = density
         self.log_density: Callable[[Tensor], Tensor] = density
         self.path_gradient = options.path_gradient and options.base == "normal"
         self.history = History()
+        self.needs_tails = is_final and setup.frame is not None
 
         with torch.no_grad():
             noise = setup.noise(_CURVATURE_DRAWS if density.leaves else 1)
@@ -199,6 +201,9 @@ class Trainer:
         before, after = self.windows.closed
         family = self.setup.family
         elbo = self.history.elbo
+        draws, seconds = len(elbo) * self.particles, len(elbo) * self.step_cost
+        if self.needs_tails and not is_thorough(draws, seconds, self.tempering.loss):
+            return False
         return (
             movement(family, before[: self.size], after[: self.size]) < tolerance(len(elbo), self.step_cost)
             and has_levelled(family, elbo)

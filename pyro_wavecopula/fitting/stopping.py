@@ -22,6 +22,10 @@ _LOG_DIM_PER_ALLOWANCE = 2.6
 #: A large hierarchy's few scales must not hide among its effects, so they get the allowance of about 100 coordinates.
 _MAX_ALLOWANCE_OF_SCALES = 1.8
 
+#: See :func:`is_thorough`.
+_EXACT_LOSS = 0.05
+_TAIL_DRAWS, _MAX_TAIL_SECONDS = 6400, 8.0
+
 #: A window spans this many steps, or this share of the run if that is more.
 _FIRST_WINDOW = 25
 _WINDOWS_IN_A_RUN = 4
@@ -32,6 +36,15 @@ _SHORT_RUN = 100
 #: The ELBO also gains as the weights' jitter dies down: about a nat for so many coordinates, or dense weights.
 _COORDINATES_PER_NAT = 1000
 _DENSE_WEIGHTS_PER_NAT = 40_000
+
+
+def is_thorough(draws: int, seconds: float, loss: float) -> bool:
+    """Whether a hierarchy has seen enough draws, in so many nominal seconds, to have learned its scales' tails.
+
+    Those drift out too slowly for two windows to show it, unless the family is all but exact: that is, unless its
+    importance weights have a small ``loss``.
+    """
+    return loss < _EXACT_LOSS or draws >= _TAIL_DRAWS or seconds >= _MAX_TAIL_SECONDS
 
 
 def tolerance(steps: int, step_cost: float) -> float:

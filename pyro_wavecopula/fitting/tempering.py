@@ -19,13 +19,18 @@ _FIRST_POWER = 0.25
 _LEAST_POWER = 0.01
 #: The change in log α for each unit of loss to spare. It settles in some ten steps, which average out their noise.
 _ADAPTATION_RATE = 0.5
+_MEMORY_RATE = 0.1
 
 
 class Tempering:
-    """Holds α as high as the importance weights can bear, up to 1. If not ``active``, all draws count equally."""
+    """Holds α as high as the importance weights can bear, up to 1. If not ``active``, all draws count equally.
+
+    :ivar loss: The share of the effective draws that the weights have lately lost.
+    """
 
     def __init__(self, active: bool) -> None:
         self.power = _FIRST_POWER if active else 0.0
+        self.loss = 0.0
 
     def shares(self, log_weights: Tensor) -> Tensor:
         """From log p - log q ``(draws,)``, the draws' weights, which sum to one. They also set the next step's α."""
@@ -46,6 +51,7 @@ class Tempering:
         shares = (self.power * log_weights.detach()).softmax(0)
         loss = 1 - 1 / ((among or len(shares)) * shares.square().sum().item())
         if self.power and math.isfinite(loss):
+            self.loss += _MEMORY_RATE * (loss - self.loss)
             power = self.power * math.exp(_ADAPTATION_RATE * (_MAX_LOSS * self.power - loss))
             self.power = min(1.0, max(_LEAST_POWER, power))
         return shares

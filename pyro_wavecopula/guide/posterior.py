@@ -44,7 +44,7 @@ class Posterior(TorchDistribution):
 
     @property
     def mean(self) -> Tensor:
-        """By quadrature; for a conditioned site, from up to 10,000 draws with a fixed seed. It has no gradient."""
+        """By quadrature; under conditioning, from up to 10,000 draws with a fixed seed. It has no gradient."""
         mean, _ = self._moments
         return mean.expand(self.shape())
 

@@ -12,6 +12,8 @@ from ..model.sites import columns
 #: What has no closed form comes from the most draws that hold this many numbers, within these limits.
 _MAX_ELEMENTS = 30_000_000
 _MIN_DRAWS, _MAX_DRAWS = 1000, 10_000
+#: A hierarchy's θ is drawn without its effects, and so can have more.
+_MAX_CHEAP_DRAWS = 100_000
 #: Moments are sums over so many evenly spaced normal scores, out to where the normal's mass is under rounding.
 _NODES = 257
 _LAST_SCORE = 8.0
@@ -29,10 +31,14 @@ def marginal_quantiles(approximation: Approximation, levels: Any) -> dict[str, T
     y = approximation.family.marginals.icdf(levels[:, None])
     result = setup.values(y[:, setup.places(torch.arange(setup.dim, device=device))])
 
-    drawn = [site for site in setup.sites if site.dependent or not site.rising or setup.is_conditioned(site)]
-    if drawn:
-        count = _draw_count(sum(site.size for site in drawn))
-        chunks = approximation.chunks(count, [site.name for site in drawn], torch.Generator(device).manual_seed(0))
+    drawn = [site for site in setup.sites if site.dependent or not (site.rising and setup.has_own_marginals(site))]
+    costly = [site for site in drawn if site.dependent or setup.is_conditioned(site)]
+    cheap = [site for site in drawn if not (site.dependent or setup.is_conditioned(site))]
+    for sites, most in [(costly, _MAX_DRAWS), (cheap, _MAX_CHEAP_DRAWS if setup.frame else _MAX_DRAWS)]:
+        if not sites:
+            continue
+        count = _draw_count(sum(site.size for site in sites), most)
+        chunks = approximation.chunks(count, [site.name for site in sites], torch.Generator(device).manual_seed(0))
         for name, draws in gather(chunks, count).items():
             result[name] = draws.new_tensor(np.quantile(draws.cpu().numpy(), levels.cpu().numpy(), axis=0))
     return result
@@ -43,7 +49,7 @@ def moments(approximation: Approximation) -> tuple[Tensor, Tensor]:
     """The mean and the variance of z, each ``(dim,)``.
 
     A coordinate is f(x) for a standard normal x, so E z = ∫ f(x) φ(x) dx, which is summed over a grid. Those of a
-    conditioned site have no such f, and come from draws with a fixed seed.
+    hierarchy may have no such f, and come from draws with a fixed seed.
     """
     setup = approximation.setup
     device = approximation.weights.device
@@ -54,8 +60,8 @@ def moments(approximation: Approximation) -> tuple[Tensor, Tensor]:
     mean = mass @ z
     variance = mass @ (z - mean).square()
 
-    if conditioned := [site.name for site in setup.sites if setup.is_conditioned(site)]:
-        at = columns(setup.sites, conditioned).to(device)
+    if drawn := [site.name for site in setup.sites if not setup.has_own_marginals(site)]:
+        at = columns(setup.sites, drawn).to(device)
         count = _draw_count(len(at))
         generator = torch.Generator(device).manual_seed(0)
         sizes = [min(setup.chunk, count - first) for first in range(0, count, setup.chunk)]
@@ -64,5 +70,5 @@ def moments(approximation: Approximation) -> tuple[Tensor, Tensor]:
     return mean.to(setup.dtype), variance.to(setup.dtype)
 
 
-def _draw_count(size: int) -> int:
-    return min(_MAX_DRAWS, max(_MIN_DRAWS, _MAX_ELEMENTS // size))
+def _draw_count(size: int, most: int = _MAX_DRAWS) -> int:
+    return min(most, max(_MIN_DRAWS, _MAX_ELEMENTS // size))

@@ -127,7 +127,7 @@ def _read_reference(reference: Mapping[str, Any], learned: dict[str, Tensor]) ->
 
 def _exact_curves(approximation: Approximation, site: Site, index: int, draws: Tensor) -> list | None:
     """The learned and Gaussian densities, for a scalar that is a fixed function of one wavelet marginal."""
-    if site.dependent or not site.rising or approximation.setup.is_conditioned(site):
+    if site.dependent or not site.rising or not approximation.setup.has_own_marginals(site):
         return None
     at = columns(approximation.setup.sites, [site.name])[index : index + 1]
     marginal = approximation.marginals(approximation.setup.places(at))

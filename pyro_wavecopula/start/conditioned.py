@@ -41,9 +41,8 @@ _MAX_WARP_ROUNDS = 4
 _LEAST_GAIN = 0.1
 #: Another follows if it gained this many.
 _GAIN_FOR_MORE = 0.3
-#: A round is judged on so many pairs of draws, with θ's Gaussian this much wider, and this share cut at either end.
+#: A round is judged on so many pairs of draws, held out of the design, with this share cut at either end.
 _JUDGING_PAIRS = 32
-_JUDGING_INFLATION = 1.5
 _TRIMMED = 0.03
 #: The design has so many points of θ, and so many more for each of its coordinates.
 _BASE_POINTS = 24
@@ -134,11 +133,11 @@ def _add_warp(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> tuple[Fram
         return fitter.density.evaluate(z).gradient
 
     for _ in range(_MAX_WARP_ROUNDS):
-        if _divergence(frame, start, fitter) < _LEAST_GAIN:
+        design, held_out = _design(frame, start, fitter)
+        if _divergence(frame, held_out, fitter) < _LEAST_GAIN:
             break
-        theta = _design(frame, start, fitter)
-        warped = replace(frame, warp=fit_warp(frame, gradient, theta))
-        gain = _gain(frame, warped, start, fitter)
+        warped = replace(frame, warp=fit_warp(frame, gradient, design))
+        gain = _gain(frame, warped, held_out, fitter)
         if gain < _LEAST_GAIN:
             break
         frame, start = warped, fitter.fit(warped, start)
@@ -147,27 +146,18 @@ def _add_warp(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> tuple[Fram
     return frame, start
 
 
-def _judging_points(frame: Frame, start: Gaussian) -> Tensor:
-    """Rows (θ, η), in which each θ comes twice, with opposite η."""
-    noise = torch.randn(_JUDGING_PAIRS, len(frame.order)).to(start.loc)
-    white, eta = noise.split([len(frame.theta), len(frame.unit)], 1)
-    theta = start.loc + start.factor.apply(_JUDGING_INFLATION * white)
-    return torch.cat([theta.repeat(2, 1), torch.cat([eta, -eta])], 1)
-
-
-def _divergence(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> float:
-    """About how many nats a perfect warp could gain: half the variance of the log weights at one θ."""
-    first = _judging_points(frame, start)[:_JUDGING_PAIRS]
-    theta, eta = first.split([len(frame.theta), len(frame.unit)], 1)
-    eta = torch.cat([eta, eta.roll(1, 0)])
+def _divergence(frame: Frame, theta: Tensor, fitter: _ThetaFitter) -> float:
+    """About how many nats a perfect warp could gain at these θ: half the variance of the log weights at one."""
+    eta = torch.randn(2 * len(theta), len(frame.unit)).to(theta)
     log_weights = fitter.log_density(frame, torch.cat([theta.repeat(2, 1), eta], 1)) + 0.5 * eta.square().sum(1)
     differences = log_weights.view(2, -1).diff(dim=0)
     return differences.nan_to_num(0.0, 0.0, 0.0).square().mean().item() / 4
 
 
-def _gain(before: Frame, after: Frame, start: Gaussian, fitter: _ThetaFitter) -> float:
-    """The rise of the ELBO, on fresh draws. A draw that either frame makes impossible does not decide it alone."""
-    y = _judging_points(before, start)
+def _gain(before: Frame, after: Frame, theta: Tensor, fitter: _ThetaFitter) -> float:
+    """The rise of the ELBO at these θ. A draw that either frame makes impossible does not decide it alone."""
+    eta = torch.randn(len(theta), len(before.unit)).to(theta)
+    y = torch.cat([theta.repeat(2, 1), torch.cat([eta, -eta])], 1)
     rises = (fitter.log_density(after, y) - fitter.log_density(before, y)).nan_to_num(0.0)
     return rises.clamp(*rises.quantile(rises.new_tensor([_TRIMMED, 1 - _TRIMMED]))).mean().item()
 
@@ -176,13 +166,13 @@ def _design_size(frame: Frame) -> int:
     return _BASE_POINTS + _POINTS_PER_COORDINATE * len(frame.theta)
 
 
-def _design(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> Tensor:
-    """Points of θ that cover its marginal posterior, by importance resampling without replacement.
+def _design(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> tuple[Tensor, Tensor]:
+    """Points of θ to fit at, and others to judge at. Both cover its marginal posterior, by importance resampling without replacement.
 
     A Gaussian alone would miss a scale's long tail, where the conditionals differ most. One draw of η for each
     candidate gives a rough marginal density, which is all that a design needs.
     """
-    count, size = _design_size(frame), len(frame.theta)
+    count, size = _design_size(frame) + _JUDGING_PAIRS, len(frame.theta)
     inflations = start.loc.new_tensor(_INFLATIONS)
     noise = torch.randn(_CANDIDATES_PER_POINT * count, len(frame.order)).to(start.loc)
     white, eta = noise[:, :size], noise[:, size:]
@@ -193,4 +183,5 @@ def _design(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> Tensor:
     log_proposal = (-0.5 * white.square().sum(1, keepdim=True) / inflations**2 - size * inflations.log()).logsumexp(1)
     log_weights = (_DESIGN_POWER * log_marginal - log_proposal).nan_to_num(-math.inf, -math.inf)
     gumbel = -torch.empty_like(log_weights).exponential_().log()
-    return theta[(log_weights + gumbel).topk(count).indices]
+    chosen = theta[(log_weights + gumbel).topk(count).indices[torch.randperm(count)]]
+    return chosen[_JUDGING_PAIRS:], chosen[:_JUDGING_PAIRS]

@@ -57,9 +57,8 @@ def whiten(start: Gaussian, dim: int, reach: float, warm: bool, options: Options
     loc = torch.nn.functional.pad(start.loc, (0, dim - len(start.loc)))
     can_bend = len(start.loc) < dim and len(start.loc) <= MAX_LOADINGS and copula != "independent"
     bending = len(start.loc) if can_bend else 0
-    return Whitened(
-        loc, factor, bending, pace, reach, warm, copula, directions, options.base, options.wavelet, options.knots
-    )
+    marginals = options.base, options.wavelet, options.knots
+    return Whitened(loc, factor, bending, pace, reach, warm, copula, directions, *marginals, curved=bending > 1)
 
 
 def _extend(factor: Simple, extra: int) -> Simple:

@@ -4,7 +4,7 @@ import torch
 from torch.autograd.functional import jacobian
 
 from pyro_wavecopula import GaussianCopula, IndependenceCopula, WaveletCopula, WaveletMarginal
-from pyro_wavecopula.family.bent import Bend, BentCopula
+from pyro_wavecopula.family.bent import Bend, BentCopula, Curve
 from pyro_wavecopula.family.factors import Bordered, Chained, Diagonal, LowRank, Triangular
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -24,16 +24,23 @@ def chained(outer, inner):
     return Chained(outer, inner, outer.marginal_sd(), outer.tril / outer.marginal_sd()[:, None])
 
 
-def build(loc, log_coefficients, factor, bend=None, base="normal"):
+def build(loc, log_coefficients, factor, bend=None, curve=None, base="normal"):
     marginals = WaveletMarginal(loc, loc.exp(), log_coefficients.exp(), base=base)
     if bend is None:
         return WaveletCopula(marginals, GaussianCopula(factor))
-    return BentCopula(marginals, GaussianCopula(factor), Bend(torch.zeros(1), torch.ones(1), bend))
+    leading = len(bend) // 3
+    centre, unit = torch.linspace(0.1, -0.2, leading), torch.linspace(0.7, 1.4, leading)
+    curve = Curve(centre, unit, curve * torch.ones(leading, leading).triu(1).repeat(2, 2)) if leading > 1 else None
+    return BentCopula(marginals, GaussianCopula(factor), Bend(centre, unit, bend), curve)
 
 
-def parameters(dim, bent=False):
+def parameters(dim, leading=0):
     found = [0.2 * torch.randn(dim), 0.2 * torch.randn(dim, 9), 0.5 * torch.randn(dim, dim) + 2 * torch.eye(dim)]
-    return [p.requires_grad_() for p in found + [0.3 * torch.randn(3, dim - 1)] * bent]
+    if leading:
+        found.append(0.3 * torch.randn(3 * leading, dim - leading))
+    if leading > 1:
+        found.append(0.2 * torch.randn(2 * leading, 2 * leading))
+    return [p.requires_grad_() for p in found]
 
 
 @pytest.mark.parametrize("name", FACTORS)
@@ -78,9 +85,9 @@ def test_copula_densities_match_closed_forms():
     assert torch.equal(IndependenceCopula(2).log_prob(u), torch.zeros(10))
 
 
-@pytest.mark.parametrize("bent", [False, True])
-def test_one_pass_log_density_matches_the_autograd_jacobian_and_inverts(bent):
-    family, noise = build(*parameters(3, bent)), torch.randn(1, 3)
+@pytest.mark.parametrize("leading", [0, 1, 4])
+def test_one_pass_log_density_matches_the_autograd_jacobian_and_inverts(leading):
+    family, noise = build(*parameters(6, leading)), torch.randn(1, 6)
     value, log_prob = family.from_noise(noise)
     matrix = jacobian(lambda e: family.from_noise(e[None])[0][0], noise[0])
     assert torch.allclose(log_prob, dist.Normal(0.0, 1.0).log_prob(noise).sum() - matrix.slogdet()[1])
@@ -88,9 +95,9 @@ def test_one_pass_log_density_matches_the_autograd_jacobian_and_inverts(bent):
     assert torch.allclose(family.to_noise(value)[0], noise)
 
 
-@pytest.mark.parametrize("bent", [False, True])
-def test_path_gradient_is_that_of_the_density_with_its_parameters_held(bent):
-    params, noise = parameters(3, bent), 2 * torch.randn(7, 3)
+@pytest.mark.parametrize("leading", [0, 1, 4])
+def test_path_gradient_is_that_of_the_density_with_its_parameters_held(leading):
+    params, noise = parameters(6, leading), 2 * torch.randn(7, 6)
     value, log_prob = build(*params).from_noise(noise, path_gradient=True)
     held = build(*(p.detach() for p in params)).log_prob(value)
     for fast, slow in zip(*(torch.autograd.grad(x.sum(), params, retain_graph=True) for x in (log_prob, held))):
