@@ -21,6 +21,10 @@ def frame_cost(frame: Frame | None) -> Cost:
     layout = frame.layout
     flops = layout.work + 2 * frame.residuals * frame.probes**2
     entries = len(layout.order) * layout.colours + _PASSES * frame.residuals * frame.probes
+    flops += 4 * frame.rank**2 * layout.size
+    entries += frame.rank * layout.size
+    if frame.entries is not None:
+        entries += frame.residuals * frame.probes * (frame.probes + 1)
     calls = len(layout.blocks) if layout.blocks.shape[1] > TINY else 0
     cost = Cost(_CALL, _FLOP * flops + _ENTRY * entries + _BLOCK * calls + Cost.of(frame.probe).point)
     if frame.warp is None:

@@ -5,6 +5,7 @@ step, as in iteratively reweighted least squares, so that an outlying effect und
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,11 +17,12 @@ from ..model.shards import Shards
 from ..model.vectorise import quiet_vmap
 from ..tapes.record import record
 from ..tapes.tape import Tape
-from .arrow import Arrow, Root
+from .arrow import Arrow
 from .frame import Frame, Scaled
 from .hierarchy import Hierarchy
 from .likelihood import Likelihood, gradient_of
 from .structure import MAX_ORDER, find_structure
+from .thin import Thin, thin_root
 
 _MAX_NEWTON_STEPS = 60
 _MAX_HALVINGS = 30
@@ -47,7 +49,7 @@ _NOT_FINITE = "its likelihood has no finite curvature near the start"
 
 class _Expansion(NamedTuple):
     frame: Frame
-    inverse_root: Root  # Of the likelihood's curvature.
+    as_stored: Callable[[Tensor], Tensor]  # Takes gradients in u to the form of ``Frame.gradient``.
 
 
 class Expander:
@@ -123,21 +125,16 @@ class Expander:
     def _expand(self, theta: Tensor, v: Tensor, unit: Tensor, weights: Tensor) -> _Expansion:
         """The frame about v, with the likelihood's terms held as they are at θ."""
         structure, epsilon = self.structure, torch.finfo(self.dtype).eps
-        centred = self.hierarchy.predictor is None
         v = v.to(self.dtype)
         unit = unit.maximum(_LEAST_UNIT * epsilon**0.5 * v.abs())
         unit = ((v + unit.to(v)) - v).double()  # What a step of one unit comes to, once it is rounded.
 
         u = self.likelihood.predict(v, theta)
         gradient, times_curvature = self.likelihood.derivatives(u, theta)
-        u_unit = unit if centred else torch.ones_like(gradient)
-        products = times_curvature(structure.likelihood_layout.probes() * u_unit) * u_unit
-        if not (products.isfinite().all() and gradient.isfinite().all()):
+        if not gradient.isfinite().all():
             raise Unsuitable(_NOT_FINITE)
-        curvature = Arrow.from_products(structure.likelihood_layout, products)
-        root, inverse_root = curvature.root(max(epsilon, _EIGENVALUE_FLOOR))
-
-        gradient = self._as_stored(gradient, unit, inverse_root)
+        curvature, as_stored = self._curvature(times_curvature, u.double(), unit)
+        gradient = as_stored(gradient)
         frame = Frame(
             names=self.hierarchy.names,
             order=self.order,
@@ -149,21 +146,36 @@ class Expander:
             diagonal=structure.diagonal,
             groups=structure.groups,
             entries=structure.entries,
-            curvature=root.square() if centred else Scaled(structure.likelihood_layout, root, u.double()),
+            curvature=curvature,
             gradient=gradient,
             theta=theta,
             log_c_gradient=torch.zeros_like(theta),
             linked=self.hierarchy.linked[:0],
             gradient_jacobian=gradient.new_zeros(0, len(gradient)),
         )
-        return _Expansion(frame, inverse_root)
+        return _Expansion(frame, as_stored)
 
-    def _as_stored(self, gradient: Tensor, unit: Tensor, inverse_root: Root) -> Tensor:
-        """Gradients in u, in the form of ``Frame.gradient``."""
-        layout = self.structure.likelihood_layout
-        if self.hierarchy.predictor is None:
-            return layout.pack(gradient * unit)
-        return inverse_root.substitute(layout.pack(gradient))
+    def _curvature(
+        self, times_curvature: Callable[[Tensor], Tensor], u: Tensor, unit: Tensor
+    ) -> tuple[Arrow | Scaled | Thin, Callable[[Tensor], Tensor]]:
+        """``Frame.curvature``, and ``_Expansion.as_stored`` to match."""
+        layout, source = self.structure.likelihood_layout, self.structure.source
+        centred, epsilon = self.hierarchy.predictor is None, torch.finfo(self.dtype).eps
+        u_unit = unit if centred else torch.ones_like(u)
+
+        def times(rows: Tensor) -> Tensor:
+            products = times_curvature(rows * u_unit) * u_unit
+            if not products.isfinite().all():
+                raise Unsuitable(_NOT_FINITE)
+            return products
+
+        if source is not None:
+            thin = Thin(thin_root(times, u, epsilon)[:, source], source, u[source])
+            return thin, lambda gradient: (gradient * u_unit)[..., source]
+        root, inverse = Arrow.from_products(layout, times(layout.probes())).root(max(epsilon, _EIGENVALUE_FLOOR))
+        if centred:
+            return root.square(), lambda gradient: layout.pack(gradient * unit)
+        return Scaled(layout, root, u), lambda gradient: inverse.substitute(layout.pack(gradient))
 
     def _probe(self, theta: Tensor, v: Tensor, unit: Tensor, weights: Tensor) -> Tape:
         """See ``Frame.probe``."""
@@ -196,7 +208,7 @@ class Expander:
         with torch.enable_grad():
             by_theta = gradient_of(likelihood.tape(u.requires_grad_(), theta.requires_grad_())[0], theta)[linked]
             mixed = likelihood.products(by_theta, u, torch.diag(torch.ones_like(by_theta))).double()
-            jacobian = self._as_stored(mixed, frame.unit, expansion.inverse_root).nan_to_num(0, 0, 0)
+            jacobian = expansion.as_stored(mixed).nan_to_num(0, 0, 0)
             frame = replace(frame, linked=linked, gradient_jacobian=jacobian)
 
             # c follows the curvature along one typical direction. The effects follow θ too, and may undo its shift of

@@ -23,7 +23,8 @@ from ..tapes.tape import Tape
 from .arrow import Arrow, Root
 from .gram import gram_by_blocks, gram_by_entries, targets_of
 from .layout import Layout
-from .precisions import ArrowPrecision, Precision
+from .precisions import ArrowPrecision, Precision, ThinPrecision
+from .thin import Thin
 from .warp import Warp
 
 #: log c is held within this, so that P stays finite however far θ strays.
@@ -64,7 +65,7 @@ class Frame:
     dtype: torch.dtype  # The model's.
     diagonal: bool  # Whether the prior is.
     groups: Tensor  # The residuals that touch each block, if the probes are the layout's.
-    curvature: Arrow | Scaled  # H
+    curvature: Arrow | Scaled | Thin  # H
     gradient: Tensor  # The likelihood's gradient at v₀, or its residuals' offset.
     theta: Tensor  # θ₀
     log_c_gradient: Tensor
@@ -125,6 +126,9 @@ class Frame:
         prior, *predictor = (table.double() for table in self._probe(theta.to(self.dtype)))
         prior = _differences(prior, 0) * (-0.5 * log_c).exp()[:, None, None]
 
+        if isinstance(self.curvature, Thin):
+            return Conditional(log_c, *_thin_terms(self.curvature, gradient, prior, *predictor))
+
         diagonal: Tensor | None = None
         matrices, linear_terms, tables = [], [], []
         if self.diagonal:
@@ -158,6 +162,11 @@ class Frame:
         return of_prior + of_likelihood
 
     @property
+    def rank(self) -> int:
+        """Of a thin curvature; otherwise zero."""
+        return len(self.curvature.root) if isinstance(self.curvature, Thin) else 0
+
+    @property
     def probes(self) -> int:
         return self.layout.colours if self.entries is None else len(self.entries)
 
@@ -165,6 +174,7 @@ class Frame:
     def elements(self) -> int:
         """About how many numbers one row's pass holds: a few copies of P, of the residuals' table and of the warp."""
         tables = 3 * len(self.layout.order) * (self.layout.colours + 1) + 6 * self.residuals * (self.probes + 1)
+        tables += 2 * self.rank * len(self.unit)
         splines = 8 * self.warp.weights[0].numel() if self.warp else 0
         return self.probe.elements + tables + splines
 
@@ -190,6 +200,18 @@ class Frame:
     @cached_property
     def _probe(self) -> Batched:
         return Batched(self.probe)
+
+
+def _thin_terms(
+    thin: Thin, gradient: Tensor, prior: Tensor, predictor: Tensor | None = None
+) -> tuple[Precision, Tensor]:
+    """P / c and h / c, where both Q and A are diagonal."""
+    jacobian, residual = prior.unbind(1)
+    scale = torch.ones_like(jacobian)
+    if predictor is not None:
+        scale, change = _differences(predictor[..., thin.source], thin.centre).unbind(1)
+        gradient = scale * (gradient - change @ thin.root.T @ thin.root)
+    return ThinPrecision(jacobian.square(), scale, thin.root), gradient - jacobian * residual
 
 
 def _differences(table: Tensor, centre: Tensor | int) -> Tensor:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .arrow import Arrow
-from .cholesky import dense_draw
+from .cholesky import cholesky, dense_draw, log_det, solve
 from .layout import Layout
 
 #: This share of the diagonal is added where the prior gives none, lest rounding make P indefinite.
@@ -43,4 +44,44 @@ class ArrowPrecision:
         return self.rest + Arrow.from_diagonal(self.layout, prior + padding)
 
 
-Precision = ArrowPrecision
+class ThinPrecision:
+    """P = D + A RᵀR A, for diagonals D and A of shape (rows, effects) and one R with few rows.
+
+    With B = R A D^-½ and I + B Bᵀ = C Cᵀ, it takes L⁻ᵀ = D^-½ (I - Bᵀ C⁻ᵀ (C + I)⁻¹ B). That is Andrews's square root
+    (AIAA Journal, 1968). It is not triangular, and only C, which has the order of R's rows, is factorised.
+    """
+
+    def __init__(self, prior: Tensor, scale: Tensor, root: Tensor) -> None:
+        self.root, self.prior_sd = root, prior.rsqrt()[:, None]
+        self.scale = scale[:, None] * self.prior_sd
+        identity = torch.diag(torch.ones_like(root[:, 0]))
+        self.tril = cholesky((root * self.scale.square()) @ root.T + identity)
+        self.raised = self.tril + identity
+
+    def draw(self, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        linear, noise = linear[:, None] * self.prior_sd, noise[:, None]
+        half = solve(self.tril, self._down(linear)) + solve(self.raised, self._down(noise))
+        draw = (linear + noise - self._up(solve(self.tril, half, transposed=True))) * self.prior_sd
+        return draw[:, 0], log_det(self.tril) - self.prior_sd.log().sum((1, 2))
+
+    def colour(self, noise: Tensor) -> Tensor:
+        half = solve(self.raised, self._down(noise))
+        return (noise - self._up(solve(self.tril, half, transposed=True))) * self.prior_sd
+
+    def whiten(self, x: Tensor) -> Tensor:
+        x = x[:, None] / self.prior_sd
+        return (x + self._up(solve(self.raised, self._down(x), transposed=True)))[:, 0]
+
+    def diagonal(self) -> Tensor:
+        return ((1 + self.scale.square() * self.root.square().sum(0)) / self.prior_sd.square())[:, 0]
+
+    def _down(self, vectors: Tensor) -> Tensor:
+        """B x, from (rows, vectors, effects) to (rows, rank, vectors)."""
+        return ((vectors * self.scale) @ self.root.T).mT
+
+    def _up(self, columns: Tensor) -> Tensor:
+        """Bᵀ x, the other way."""
+        return (columns.mT @ self.root) * self.scale
+
+
+Precision = ArrowPrecision | ThinPrecision

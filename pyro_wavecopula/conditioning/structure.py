@@ -14,6 +14,7 @@ from .hierarchy import Hierarchy
 from .layout import Layout, choose_layout, probes_of
 from .likelihood import Likelihood
 from .sparsity import colouring, find_pattern
+from .thin import most_rows, thin_root
 
 #: One draw may take the arithmetic of a dense factorisation of this order, about a tenth of a second. A fit takes
 #: thousands of draws.
@@ -22,6 +23,8 @@ MAX_ORDER = 1250
 MAX_ORDER_IF_ASKED = 2500
 #: The most entries in one draw's table of Jacobian products. A step holds some fifty such tables.
 _MAX_JACOBIAN = 3_000_000
+#: So many effects that are all tied to each other are worth a look at the rank of their curvature.
+_LEAST_THIN = 128
 #: Summing so many products of two entries costs about as much as one more probe.
 _PRODUCTS_PER_PROBE = 2
 #: A coordinate that is tied to more than this many is shared by all the blocks, and its ties are not sought.
@@ -39,6 +42,7 @@ class Structure(NamedTuple):
     probes: Tensor  # Products with these give the residuals' Jacobian.
     groups: Tensor  # For these two, see ``Frame``.
     entries: Tensor | None
+    source: Tensor | None = None  # If the curvature is thin, see ``Thin``.
 
 
 class _Point(NamedTuple):
@@ -69,6 +73,14 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
     hessians = [likelihood.derivatives(likelihood.predict(*point), point.theta).times_curvature for point in points]
     curvature, dense = find_pattern(_union(hessians), len(u), _DENSE_ROW)
 
+    tied = int((dense | (np.diff(curvature.indptr) > _DENSE_ROW)).sum())
+    if diagonal and tied >= _LEAST_THIN and (source := _sources(hierarchy, points, len(u))) is not None:
+        rank = max(len(thin_root(hessian, u.double(), torch.finfo(u.dtype).eps)) for hessian in hessians)
+        if rank < most_rows(tied):
+            afford(2 * rank**2 * size)
+            layout = Layout(torch.arange(size, device=u.device)[:, None], source[:0], size)
+            return Structure(diagonal, layout, layout, layout.probes(), layout.blocks[:, :0], None, source)
+
     residuals = sparse.csr_array((0, size), dtype=bool) if diagonal else prior
     if hierarchy.predictor is None:
         layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, hierarchy.site_of)
@@ -85,6 +97,18 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
         raise Unsuitable("its scales multiply too many effects row by row; scale the effects before using them")
     groups = layout.group(residuals) if entries is None else layout.blocks[:, :0]
     return Structure(diagonal, layout, likelihood_layout, probes, groups, entries)
+
+
+def _sources(hierarchy: Hierarchy, points: Sequence[_Point], length: int) -> Tensor | None:
+    """For each effect, its element of a predictor of this length, if they pair off."""
+    size, device = len(hierarchy.effects), hierarchy.effects.device
+    if hierarchy.predictor is None:
+        return torch.arange(size, device=device)
+    if length != size:
+        return None
+    rows, columns = _jacobian_pattern(hierarchy.predictor, points).nonzero()
+    is_paired = len(rows) == len(set(rows)) == len(set(columns)) == size
+    return torch.as_tensor(rows[columns.argsort()], device=device).long() if is_paired else None
 
 
 def _choose_probes(layout: Layout, residuals: sparse.csr_array) -> tuple[Tensor, Tensor | None]:

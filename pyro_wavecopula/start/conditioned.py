@@ -167,10 +167,10 @@ def _design_size(frame: Frame) -> int:
 
 
 def _design(frame: Frame, start: Gaussian, fitter: _ThetaFitter) -> tuple[Tensor, Tensor]:
-    """Points of θ to fit at, and others to judge at. Both cover its marginal posterior, by importance resampling without replacement.
+    """Points of θ to fit at, and others to judge at. Both cover its marginal posterior.
 
-    A Gaussian alone would miss a scale's long tail, where the conditionals differ most. One draw of η for each
-    candidate gives a rough marginal density, which is all that a design needs.
+    They come from importance resampling without replacement, since a Gaussian alone would miss a scale's long tail,
+    where the conditionals differ most. One draw of η for each candidate gives a rough marginal density.
     """
     count, size = _design_size(frame) + _JUDGING_PAIRS, len(frame.theta)
     inflations = start.loc.new_tensor(_INFLATIONS)

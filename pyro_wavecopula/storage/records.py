@@ -13,6 +13,7 @@ from ..approximation import Setup
 from ..conditioning.arrow import Arrow, Root
 from ..conditioning.frame import Frame, Scaled
 from ..conditioning.layout import Layout
+from ..conditioning.thin import Thin
 from ..conditioning.warp import Kernel, Warp
 from ..family.factors import Diagonal, LowRank, Triangular
 from ..family.whitened import Whitened
@@ -32,6 +33,7 @@ _RECORDS: dict[str, Any] = {
     "low_rank": LowRank,
     "frame": Frame,
     "scaled": Scaled,
+    "thin": Thin,
     "warp": Warp,
     "kernel": Kernel,
     "layout": Layout,

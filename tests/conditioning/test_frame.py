@@ -97,6 +97,10 @@ def frame_of(name, poisson=False):
         fn = dist.Poisson(mean.exp()) if poisson else dist.Normal(mean, scale("noise"))
         pyro.sample("y", fn.to_event(1), obs=(3 * y).abs().round() if poisson else y)
 
+    return settled(model)
+
+
+def settled(model):
     recorded = recorded_model(model)
     hierarchy = find_hierarchy(recorded)
     expander = Expander(hierarchy, recorded.origin, recorded.joint.shards)
@@ -147,6 +151,31 @@ def test_a_scale_gets_its_exact_posterior_with_strong_data_or_weak(centred, erro
     assert ks(quick_fit(groups, *data, centred).sample(10_000)["tau"], tau_cdf(*data)) < 0.03
 
 
+def wide(centred, columns=150):
+    """A regression with far more coefficients than rows, each with its own scale."""
+    X, y = torch.randn(8, columns), torch.randn(8)
+
+    def model():
+        sd = scale() * pyro.sample("local", dist.HalfCauchy(torch.ones(columns)).to_event(1))
+        b = pyro.sample("b", dist.Normal(0.0, sd).to_event(1)) if centred else sd * standard("b", columns)
+        mean = X @ b + pyro.sample("intercept", dist.Normal(0.0, 2.0))
+        pyro.sample("y", dist.Normal(mean, scale("noise")).to_event(1), obs=y)
+
+    return model
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_thin_curvature_conditions_exactly_in_the_space_of_the_rows(centred):
+    joint, frame = settled(wide(centred))
+    assert frame.rank == 8
+    theta, eta = frame.theta + 0.5 * torch.randn_like(frame.theta), torch.randn(4, len(frame.unit))
+    y = torch.cat([theta.expand(4, -1), eta], 1)
+    z, log_det = frame(y)
+    assert (torch.stack([joint(point) for point in z]) + log_det + 0.5 * eta.square().sum(1)).std() < 1e-5
+    assert torch.allclose(jacobian(lambda y: frame(y[None])[0][0], y[0], vectorize=True).slogdet()[1], log_det[0])
+    assert torch.allclose(frame.inverse(z)[0], y) and torch.allclose(frame.unwarped(theta[None], eta[None])[0], z)
+
+
 def through_numpy():
     class Square(torch.autograd.Function):
         @staticmethod
@@ -177,11 +206,11 @@ def test_an_unsuitable_model_gets_the_plain_family_and_the_reason(model, reason)
 
 
 def test_conditioning_that_would_cost_too_much_is_left_off_and_says_so():
-    X = torch.randn(5, 1300)
+    X = torch.randn(500, 1300)
 
     def model():
-        coefficients = scale() * standard("z", X.shape[1])
-        pyro.sample("y", dist.Bernoulli(logits=X @ coefficients).to_event(1), obs=torch.ones(5))
+        coefficients = scale() * standard("z", X.shape[1]) / 100
+        pyro.sample("y", dist.Bernoulli(logits=X @ coefficients).to_event(1), obs=torch.ones(500))
 
     guide = AutoWaveletCopula(model, warm_start=False)
     guide()
