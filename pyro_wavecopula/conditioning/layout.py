@@ -106,13 +106,10 @@ def probes_of(colour_of: Tensor, colours: int) -> Tensor:
     return (colour_of == torch.arange(colours).to(colour_of)[:, None]).double()
 
 
-def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, site_of: Tensor) -> Layout:
+def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, turns: np.ndarray, device: torch.device) -> Layout:
     """The cheapest of several layouts for a symmetric pattern, in which the ``dense`` coordinates must be shared.
 
-    Hubs are drawn first, and then the rest by their sites, so parents come before their children. Where the data are
-    weak, each coordinate of η is then one effect's own residual, which is what a warp can reshape.
-
-    :param site_of: For each coordinate, its site's position in the model.
+    Hubs are drawn first, and then the rest in the order of ``turns``, which lists the coordinates.
     """
     size = len(dense)
     pattern = (pattern + pattern.T).tocsr()
@@ -131,12 +128,12 @@ def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, site_of: Tensor)
 
     block_of = np.full(size, -1)
     block_of[~is_shared] = labels
-    packed = np.argsort(-site_of.cpu().numpy(), kind="stable")
+    packed = turns[::-1]
     own, shared = packed[~is_shared[packed]], packed[is_shared[packed]]
     blocks = _table(block_of[own], own, labels.max(initial=-1) + 1, size)
     is_hub = dense | (degree > _HUB * np.median(degree))
     shared = shared[np.argsort(is_hub[shared], kind="stable")]
-    return Layout(blocks.to(site_of.device), torch.as_tensor(shared, device=site_of.device), size)
+    return Layout(blocks.to(device), torch.as_tensor(shared, device=device), size)
 
 
 def _candidates(degree: np.ndarray, dense: np.ndarray) -> Iterator[np.ndarray]:

@@ -63,7 +63,7 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
 
     nearby = [origin + distance * (1 + 2 * torch.rand_like(origin)) / 3 for distance in _DISTANCES]
     points = [_Point(flat[hierarchy.effects], flat[hierarchy.others]) for flat in nearby]
-    size = len(hierarchy.effects)
+    size, device = len(hierarchy.effects), origin.device
     u = likelihood.predict(*points[0])
     if not (likelihood.shards.agree(torch.tensor(len(u))) and likelihood.shards.agree(u)):
         raise Unsuitable("its scales multiply the effects row by row, and the rows are sharded")
@@ -78,18 +78,19 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
         rank = max(len(thin_root(hessian, u.double(), torch.finfo(u.dtype).eps)) for hessian in hessians)
         if rank < most_rows(tied):
             afford(2 * rank**2 * size)
-            layout = Layout(torch.arange(size, device=u.device)[:, None], source[:0], size)
+            layout = Layout(torch.arange(size, device=device)[:, None], source[:0], size)
             return Structure(diagonal, layout, layout, layout.probes(), layout.blocks[:, :0], None, source)
 
+    turns = _turns(prior, hierarchy.site_of.cpu().numpy())
     residuals = sparse.csr_array((0, size), dtype=bool) if diagonal else prior
     if hierarchy.predictor is None:
-        layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, hierarchy.site_of)
+        layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, turns, device)
     else:
-        likelihood_layout = choose_layout(curvature, dense, torch.zeros_like(u))
+        likelihood_layout = choose_layout(curvature, dense, np.arange(len(u))[::-1], device)  # It packs as u is.
         afford(likelihood_layout.work)
         predictor = _jacobian_pattern(hierarchy.predictor, points)
         residuals = sparse.vstack([residuals, _product(likelihood_layout.pattern(), predictor)], "csr")
-        layout = choose_layout(gram(residuals), np.zeros(size, bool), hierarchy.site_of)
+        layout = choose_layout(gram(residuals), np.zeros(size, bool), turns, device)
 
     probes, entries = _choose_probes(layout, residuals)
     afford(layout.work + 2 * residuals.shape[0] * len(probes) ** 2)
@@ -97,6 +98,19 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, origin: Tensor,
         raise Unsuitable("its scales multiply too many effects row by row; scale the effects before using them")
     groups = layout.group(residuals) if entries is None else layout.blocks[:, :0]
     return Structure(diagonal, layout, likelihood_layout, probes, groups, entries)
+
+
+def _turns(prior: sparse.csr_array, site_of: np.ndarray) -> np.ndarray:
+    """The effects in the order in which to draw them. That leaves their Gaussian as it is, but sets the axes of η.
+
+    In the model's order, parents come before their children. Where the data are weak, each coordinate of η is then one
+    effect's own residual, which is what a warp can reshape. Within a multivariate site, the prior's factor lets the
+    last element build on all the others. It tends to be the widest and the most skewed, so it is drawn first instead,
+    and has a marginal to itself.
+    """
+    rows, columns = prior.nonzero()
+    is_multivariate = np.isin(site_of, site_of[rows[(rows != columns) & (site_of[rows] == site_of[columns])]])
+    return np.lexsort((np.where(is_multivariate, -1, 1) * np.arange(len(site_of)), site_of))
 
 
 def _sources(hierarchy: Hierarchy, points: Sequence[_Point], length: int) -> Tensor | None:

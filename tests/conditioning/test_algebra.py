@@ -109,14 +109,14 @@ def test_groups_with_shared_effects_are_found_from_few_products():
         probes.extend(rows)
         return torch.as_tensor((matrix @ rows.numpy().T).T)
 
-    layout = choose_layout(*find_pattern(apply, 4003, 48), torch.zeros(4003))
+    layout = choose_layout(*find_pattern(apply, 4003, 48), np.arange(4003), "cpu")
     assert layout.blocks.shape == (2000, 2) and sorted(order[layout.shared]) == [4000, 4001, 4002]
     assert len(probes) < 300
 
 
 def test_a_chain_is_cut_into_blocks_that_no_entry_joins():
     pattern = sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(900, 900)).tocsr() != 0
-    layout = choose_layout(pattern, np.zeros(900, bool), torch.zeros(900))
+    layout = choose_layout(pattern, np.zeros(900, bool), np.arange(900), "cpu")
     assert layout.work < 900**3 / 100
     blocks = layout.blocks.numpy()
     assert not pattern[blocks[0][blocks[0] < 900]][:, blocks[1:][blocks[1:] < 900]].nnz
