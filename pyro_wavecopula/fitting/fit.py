@@ -1,5 +1,6 @@
 """``fit``: from a model to a posterior with a verdict, in one call."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,6 +26,7 @@ from ..start.examine import examine
 from ..start.first import make_setup
 from ..start.parameters import start_with_parameters, tune_parameters
 from ..verdict.check import call_witness
+from ..verdict.coordinates import leapfrog_cost
 from ..verdict.decide import Verdict, decide
 from ..verdict.diagnosis import Diagnosis
 from ..verdict.plan import Plan
@@ -157,13 +159,23 @@ def _train(
         else:
             tune_parameters(start, density)
         bar.show("Fitting")
-        trainer = Trainer(start, density, guide.options, is_final=plan is None or plan.refine is False)
+        trainer = Trainer(start, density, guide.options, _correction_cost(plan, density))
         trainer.run(max_steps, bar.training_step)
     except KeyboardInterrupt:
         if start is None:
             setup = make_setup(recorded, replace(guide.options, warm_start=False, conditional=False))
             start = Approximation(setup, setup.initial_weights())
     return (start, History()) if trainer is None else (trainer.result(), trainer.history)
+
+
+def _correction_cost(plan: Plan | None, density: Density) -> float:
+    """The nominal seconds of a typical correction; or infinity, if there can be none."""
+    program = density.joint.program
+    if plan is None or plan.refine is False or density.noisy or program.params:
+        return math.inf
+    leapfrog = leapfrog_cost(density, program.dim)
+    cost = plan.typical_cost(leapfrog, plan.chain_count(leapfrog))
+    return cost if cost <= plan.budget else math.inf
 
 
 def _judge(

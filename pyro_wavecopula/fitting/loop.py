@@ -32,7 +32,7 @@ _CURVATURE_DRAWS = 8
 _BLOCK = 16
 _MAX_BLOCKS = 4
 #: It takes half a block where a draw costs more nominal seconds than this.
-_COSTLY_DRAW = 0.01
+_COSTLY_DRAW = 0.005
 
 #: The family's own part of a step, in nominal seconds: its fixed operations, the optimiser's for each weight, a dense
 #: factor's for each multiplication, and a draw's for each coordinate.
@@ -64,19 +64,21 @@ class _Objective(NamedTuple):
 class Trainer:
     """Trains the weights and the model's own parameters. After any exception, :meth:`result` is still valid.
 
-    :param is_final: Whether no chains will correct the result, so that it is worth a longer run.
+    :param correction_cost: The nominal seconds that chains would take to correct the result. Infinite if none will.
     :ivar state: The weights, then the model's parameters, as one float64 vector.
     :ivar step_cost: The nominal seconds of one step.
     :ivar at_edge: Whether draws often fall where the density is zero, which the path gradient cannot see.
     """
 
-    def __init__(self, approximation: Approximation, density: Density, options: Options, is_final: bool) -> None:
+    def __init__(
+        self, approximation: Approximation, density: Density, options: Options, correction_cost: float
+    ) -> None:
         self.setup = setup = approximation.setup
         self.density = density
         self.log_density: Callable[[Tensor], Tensor] = density
         self.path_gradient = options.path_gradient and options.base == "normal"
         self.history = History()
-        self.needs_tails = is_final and setup.frame is not None
+        self.correction_cost = correction_cost
 
         with torch.no_grad():
             noise = setup.noise(_CURVATURE_DRAWS if density.leaves else 1)
@@ -202,10 +204,11 @@ class Trainer:
         family = self.setup.family
         elbo = self.history.elbo
         draws, seconds = len(elbo) * self.particles, len(elbo) * self.step_cost
-        if self.needs_tails and not is_thorough(draws, seconds, self.tempering.loss):
+        if self.setup.frame and not is_thorough(draws, seconds, self.tempering.loss, self.correction_cost):
             return False
+        allowed = tolerance(len(elbo), self.step_cost, self.correction_cost)
         return (
-            movement(family, before[: self.size], after[: self.size]) < tolerance(len(elbo), self.step_cost)
+            movement(family, before[: self.size], after[: self.size]) < allowed
             and has_levelled(family, elbo)
             and self.params.is_stable((after - before)[self.size :], elbo)
         )

@@ -15,6 +15,7 @@ TOLERANCE = 0.01
 _MANY_STEPS = 500
 _MANY_SECONDS = 4
 _MAX_LOOSENING = 2.0
+_MAX_LOOSENING_BY_CHAINS = 4.0
 #: Marginals are compared at these normal scores, about their 3% to 97% quantiles.
 _NORMAL_SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
 #: Noise alone raises the largest of many distances. It is allowed log(dim) over this: nothing up to 13 coordinates.
@@ -23,7 +24,7 @@ _LOG_DIM_PER_ALLOWANCE = 2.6
 _MAX_ALLOWANCE_OF_SCALES = 1.8
 
 #: See :func:`is_thorough`.
-_EXACT_LOSS = 0.05
+_EXACT_LOSS = 0.1
 _TAIL_DRAWS, _MAX_TAIL_SECONDS = 6400, 8.0
 
 #: A window spans this many steps, or this share of the run if that is more.
@@ -38,19 +39,23 @@ _COORDINATES_PER_NAT = 1000
 _DENSE_WEIGHTS_PER_NAT = 40_000
 
 
-def is_thorough(draws: int, seconds: float, loss: float) -> bool:
+def is_thorough(draws: int, seconds: float, loss: float, correction_cost: float) -> bool:
     """Whether a hierarchy has seen enough draws, in so many nominal seconds, to have learned its scales' tails.
 
     Those drift out too slowly for two windows to show it, unless the family is all but exact: that is, unless its
-    importance weights have a small ``loss``.
+    importance weights have a small ``loss``. They are not worth more than chains would take to correct them.
     """
-    return loss < _EXACT_LOSS or draws >= _TAIL_DRAWS or seconds >= _MAX_TAIL_SECONDS
+    return loss < _EXACT_LOSS or draws >= _TAIL_DRAWS or seconds >= min(_MAX_TAIL_SECONDS, correction_cost)
 
 
-def tolerance(steps: int, step_cost: float) -> float:
-    """The :func:`movement` under which a fit may stop, after so many steps of so many nominal seconds."""
+def tolerance(steps: int, step_cost: float, correction_cost: float = math.inf) -> float:
+    """The :func:`movement` under which a fit may stop, after so many steps of so many nominal seconds.
+
+    It also loosens once the steps have cost more than chains would take to correct whatever they leave.
+    """
     effort = max(1.0, steps / _MANY_STEPS, steps * step_cost / _MANY_SECONDS)
-    return TOLERANCE * min(_MAX_LOOSENING, math.sqrt(effort))
+    by_chains = min(_MAX_LOOSENING_BY_CHAINS, steps * step_cost / correction_cost)
+    return TOLERANCE * max(by_chains, min(_MAX_LOOSENING, math.sqrt(effort)))
 
 
 class Windows:

@@ -48,7 +48,7 @@ _TRIMMED = 0.03
 _BASE_POINTS = 24
 _POINTS_PER_COORDINATE = 4
 #: They are picked from so many times as many candidates, from normal distributions this much wider than θ's Gaussian.
-_CANDIDATES_PER_POINT = 6
+_CANDIDATES_PER_POINT = 4
 _INFLATIONS = [1.5, 2.5, 4.0]
 #: They follow this power of θ's marginal, which is twice as wide, so that they reach well into the posterior's tails.
 _DESIGN_POWER = 0.25
