@@ -112,6 +112,15 @@ def assorted(X, y):
         pyro.sample("y", dist.Normal(mean + pyro.sample("k", dist.Bernoulli(X.new_tensor(0.1))), noise), obs=y)
 
 
+def by_row(X, y):
+    """Effects that are scaled row by row, or that far outnumber the rows."""
+    scales = pyro.sample("scales", dist.HalfNormal(X.new_ones(2)).to_event(1))
+    z = pyro.sample("z", dist.Normal(X.new_zeros(X.shape[1]), 1.0).to_event(1))
+    is_wide = X.shape[1] > len(X)
+    mean = X @ (scales[0] * z) if is_wide else scales[0] * z[X.argmax(1)] + scales[0] * z[X.argmin(1)]
+    pyro.sample("y", dist.Normal(mean, scales[1]).to_event(1), obs=y)
+
+
 @pytest.mark.filterwarnings("ignore::pyro_wavecopula.PosteriorWarning")
 @pytest.mark.parametrize(
     ("model", "data", "kwargs", "options"),
@@ -119,8 +128,10 @@ def assorted(X, y):
         (groups, groups_data(), {}, {}),
         (assorted, regression_data(5), {}, {"copula": "lowrank", "rank": 1}),
         (regression, regression_data(), {"subsample_size": 5}, {"base": "uniform"}),
+        (by_row, (torch.eye(50).repeat(2, 1), torch.arange(100.0).sin()), {}, {}),
+        (by_row, (torch.arange(390.0).view(3, -1).square().sin(), torch.ones(3)), {}, {}),
     ],
-    ids=["conditioned", "assorted", "subsampled"],
+    ids=["conditioned", "assorted", "subsampled", "sparse", "thin"],
 )
 def test_no_tensor_of_the_hosts_meets_one_of_the_models(accelerator, tmp_path, model, data, kwargs, options):
     guide = AutoWaveletCopula(model, **options)
@@ -130,7 +141,7 @@ def test_no_tensor_of_the_hosts_meets_one_of_the_models(accelerator, tmp_path, m
     result.refine(effort=0.001, progress=False)
     result.to_arviz(20), result.predict(*data, num_samples=20), result.log_evidence(100), result.plot_marginals()
     guide.median(), guide._loc_scale()
-    if model is not assorted:
+    if model not in (assorted, by_row):
         train(model, guide, *data, steps=2, **kwargs)
     assert not sorted(accelerator.faults)
 

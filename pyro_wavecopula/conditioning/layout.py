@@ -66,7 +66,8 @@ class Layout:
 
     @cached_property
     def _is_natural(self) -> bool:
-        return self.order.tolist() == list(range(self.size))
+        """Whether packing changes nothing. Only the CPU gains enough from that to be asked."""
+        return self.order.is_cpu and self.order.tolist() == list(range(self.size))
 
     def pack(self, x: Tensor) -> Tensor:
         if self._is_natural:

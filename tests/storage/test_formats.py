@@ -16,11 +16,23 @@ CASES = {
     "noncentred": (False, {"copula": "lowrank", "rank": 1, "knots": 8}),
     "paper": (True, {"conditional": False, "base": "uniform", "copula": "independent", "knots": 8}),
     "warped": ("cauchy", {"knots": 8}),
+    "crossed": ("crossed", {"copula": "lowrank", "rank": 1, "knots": 8}),
+    "wide": ("wide", {"knots": 8}),
 }
+GROUPINGS = [("first", 11), ("second", 7)]
 
 
 def model(centred):
     tau = pyro.sample("tau", dist.Uniform(0, pyro.sample("top", dist.Gamma(9.0, 3.0))))
+    if centred == "crossed":
+        rows = torch.arange(120)
+        first, second = (pyro.sample(name, dist.Normal(torch.zeros(n), 1.0).to_event(1)) for name, n in GROUPINGS)
+        mean = tau * first[rows % 11] + tau * second[rows % 7]
+        return pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=(1.0 * rows).sin())
+    if centred == "wide":
+        z = pyro.sample("z", dist.Normal(torch.zeros(130), 1.0).to_event(1))
+        X = torch.arange(390.0).view(3, -1).square().sin() / 10
+        return pyro.sample("y", dist.Normal(X @ (tau * z), 1.0).to_event(1), obs=torch.tensor([-2.0, 0.5, 1.5]))
     with pyro.plate("groups", 3):
         prior = dist.Cauchy if centred == "cauchy" else dist.Normal
         theta = pyro.sample("theta", prior(0.0, tau if centred else 1.0))
@@ -29,7 +41,7 @@ def model(centred):
 
 def draws(guide):
     """The guide's map at fixed points, which does not depend on torch's generator."""
-    z = guide.get_transform()(torch.linspace(-2, 2, 20).view(4, 5)).detach()
+    z = guide.get_transform()(torch.linspace(-2, 2, 4 * guide.setup.dim).view(4, -1)).detach()
     return {"z": z, **guide.setup.values(z)}
 
 
@@ -66,6 +78,11 @@ def test_a_format_2_fit_keeps_its_warp_its_status_and_chains_that_can_go_on():
     assert result.guide.setup.frame.warp is not None and result.status == "corrected"
     assert torch.isin(result.sample(100)["theta"], kept).all()
     assert result.refine(progress=False, seed=0).status == "corrected"
+
+
+def test_the_format_2_files_hold_each_form_of_frame():
+    crossed, wide = (load(FOLDER / f"2.{case}.fit.pt", model, case).guide.setup for case in ["crossed", "wide"])
+    assert crossed.frame.entries is not None and wide.frame.rank == 3 and wide.family.curved
 
 
 def test_the_current_format_has_its_files():
