@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: demo test lint docs versions
+.PHONY: demo test lint docs versions test-arviz1
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/election.py
@@ -34,6 +34,15 @@ versions: $(SETS:%=$(SETS_DIR)/%/.installed)
 $(SETS_DIR)/%/.installed: setup.cfg versions/%.txt
 	$(PYTHON_$*) -m venv $(@D)
 	$(@D)/bin/pip install -q -c versions/$*.txt -e . pytest pytest-xdist
+	touch $@
+
+# What calls ArviZ, under its 1.x line, which needs a later Python than the rest.
+test-arviz1: $(SETS_DIR)/arviz1/.installed
+	$(<D)/bin/python -m pytest -q -n 2 tests/output/test_arviz.py tests/output/test_outputs.py tests/test_arviz_api.py
+
+$(SETS_DIR)/arviz1/.installed: setup.cfg constraints.txt versions/newest.txt
+	$(PYTHON_newest) -m venv $(@D)
+	$(@D)/bin/pip install -q -c constraints.txt -e . pytest pytest-xdist $$(grep ^arviz versions/newest.txt)
 	touch $@
 
 $(VENV)/.installed: setup.cfg constraints.txt

@@ -6,7 +6,8 @@ Four cases simulate their data. The other two are skipped unless their files are
 computed on first use, which needs NumPyro, and is cached under results/validation/.
 
 Every run is a fresh process, and runs alone. The clock covers all from the model to its draws (4,000, or a chain's
-3,000): any tracing, compilation and checking, but not importing the libraries.
+3,000): any tracing, compilation and checking, but not importing the libraries. runs.jsonl also has the share of
+fit's time that went to the model's own density and gradient.
 """
 
 import argparse

@@ -6,6 +6,8 @@ import json
 import os
 import signal
 import sys
+import time
+from unittest import mock
 
 import pyro
 import torch
@@ -13,6 +15,7 @@ from pyro.infer import NUTS
 
 from comparison import methods, problems, references
 from comparison.tasks import REFERENCE, Task
+from pyro_wavecopula.model.density import Density
 
 
 def perform(task):
@@ -73,9 +76,28 @@ def stopped_after(seconds):
         NUTS.sample = iterate
 
 
+@contextlib.contextmanager
+def timing_gradients():
+    """Yield a list that collects the seconds of each call of the model's density, with or without its gradient."""
+    seconds, evaluate = [], vars(Density)["_evaluate"]
+
+    def timed(*args, **kwargs):
+        start = time.perf_counter()
+        result = evaluate(*args, **kwargs)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    with mock.patch.object(Density, "_evaluate", timed):
+        yield seconds
+
+
 def main():
     task = Task(**json.load(sys.stdin))
-    print(json.dumps(perform(task)))
+    with timing_gradients() as seconds:
+        result = perform(task)
+    if task.method == "fit":
+        result["gradient_share"] = sum(seconds) / result["seconds"]
+    print(json.dumps(result))
 
 
 if __name__ == "__main__":
