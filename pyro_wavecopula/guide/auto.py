@@ -120,8 +120,8 @@ class AutoWaveletCopula(StatefulGuide):
     def quantiles(self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each latent site's marginal quantiles, of shape ``(len(quantiles), *site_shape)``.
 
-        They are exact for a site with a fixed, elementwise support. For a conditioned site, a simplex, a correlation
-        factor or a support that depends on a latent, they come from up to 10,000 draws, the same at every call.
+        They are exact for a site with a fixed, elementwise support. In a conditioned model, and for a simplex, a
+        correlation factor or a dependent support, they come from 1,000 to 100,000 draws, the same at every call.
         """
         return marginal_quantiles(Approximation(self._ready(args, kwargs), self.weights), quantiles)
 
