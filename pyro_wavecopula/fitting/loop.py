@@ -25,6 +25,8 @@ _MAX_SKIPS_IN_A_ROW = 50
 _MAX_SKIPPED_SHARE = 0.1
 #: This many show that the share is no accident.
 _EDGE_SKIPS = 5
+#: More effects than this fix their scales so tightly that those have no long tails to wait for.
+_MANY_EFFECTS = 2000
 #: The draws at which the curvature in the model's own parameters is measured.
 _CURVATURE_DRAWS = 8
 
@@ -204,7 +206,8 @@ class Trainer:
         family = self.setup.family
         elbo = self.history.elbo
         draws, seconds = len(elbo) * self.particles, len(elbo) * self.step_cost
-        if self.setup.frame and not is_thorough(draws, seconds, self.tempering.loss, self.correction_cost):
+        has_tails = self.setup.frame is not None and len(self.setup.frame.unit) <= _MANY_EFFECTS
+        if has_tails and not is_thorough(draws, seconds, self.tempering.loss, self.correction_cost):
             return False
         allowed = tolerance(len(elbo), self.step_cost, self.correction_cost)
         return (
