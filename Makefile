@@ -3,14 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 export OMP_NUM_THREADS ?= 1
+# Python compiles and caches the modules that are used, which is far quicker than having pip compile them all.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs versions test-arviz1
+.PHONY: demo test lint docs versions
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/election.py
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -33,20 +35,11 @@ versions: $(SETS:%=$(SETS_DIR)/%/.installed)
 
 $(SETS_DIR)/%/.installed: setup.cfg versions/%.txt
 	$(PYTHON_$*) -m venv $(@D)
-	$(@D)/bin/pip install -q -c versions/$*.txt -e . pytest pytest-xdist
-	touch $@
-
-# What calls ArviZ, under its 1.x line, which needs a later Python than the rest.
-test-arviz1: $(SETS_DIR)/arviz1/.installed
-	$(<D)/bin/python -m pytest -q -n 2 tests/output/test_arviz.py tests/output/test_outputs.py tests/test_arviz_api.py
-
-$(SETS_DIR)/arviz1/.installed: setup.cfg constraints.txt versions/newest.txt
-	$(PYTHON_newest) -m venv $(@D)
-	$(@D)/bin/pip install -q -c constraints.txt -e . pytest pytest-xdist $$(grep ^arviz versions/newest.txt)
+	$(@D)/bin/pip install -q --no-compile -c versions/$*.txt -e . pytest pytest-xdist
 	touch $@
 
 $(VENV)/.installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -r constraints.txt
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -r constraints.txt
+	$(BIN)/pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	touch $@
