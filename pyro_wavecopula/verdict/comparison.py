@@ -5,12 +5,11 @@ Agreement needs an upper bound on the error, and disagreement a lower one. Noise
 
 from typing import NamedTuple
 
-import torch
 from scipy import stats
 from torch import Tensor
 
 from ..sampler.convergence import proportions, superchain_of
-from .importance import Weights
+from .tally import Tally
 from .thresholds import ENDS, QUANTILES, Thresholds, outward
 
 #: A marginal agrees if its Kolmogorov-Smirnov distance is certainly under the first, and probably under the second.
@@ -43,31 +42,28 @@ class Comparison(NamedTuple):
         return (self.at_least > KS_NEGLIGIBLE) & (self.distance > KS_TOLERANCE)
 
 
-def compare_by_weights(guide: Tensor, weights: Weights) -> Comparison:
-    """The guide's draws, shaped ``(count, quantities)``, against the same draws weighted.
+def compare_by_weights(guide: Tally) -> Comparison:
+    """The guide's draws, all of them weighed, against the same draws weighted.
 
     With weights w that sum to one and indicators I, the difference is Σ (wᵢ - 1 / n) Iᵢ. Most of the noise cancels:
     its variance is that of the terms wᵢ (Iᵢ - F_w) - (Iᵢ - F) / n.
     """
-    thresholds, shares = Thresholds.of(guide), weights.log.softmax(0)
-    even = 1 / len(shares)
-    moments = torch.stack([shares, shares.square()])
-    exact, squares = torch.stack([moments @ (guide <= row).double() for row in thresholds.values], 1)
-    own, total_square = thresholds.cdf, shares.square().sum()
+    own, (exact, by_squares), even = guide.thresholds.cdf, guide.weighted, 1 / guide.draws
+    total_square = (guide.log_totals[1] - 2 * guide.log_totals[0]).exp()
 
-    variance = squares * (1 - 2 * exact) + total_square * exact.square()
+    variance = total_square * (by_squares * (1 - 2 * exact) + exact.square())
     variance += even * own * (1 - own) - 2 * even * exact * (1 - exact)
-    return _compare(thresholds, exact, variance.clamp(min=0).sqrt(), len(guide))
+    return _compare(guide.thresholds, exact, variance.clamp(min=0).sqrt(), guide.draws)
 
 
-def compare_by_chains(guide: Tensor, chains: Tensor) -> Comparison:
-    """The guide's draws, shaped ``(count, quantities)``, against chains ``(iterations, chains, quantities)``."""
-    thresholds = Thresholds.of(guide)
+def compare_by_chains(guide: Tally, chains: Tensor) -> Comparison:
+    """The guide's draws against chains, shaped ``(iterations, chains, quantities)``."""
+    thresholds = guide.thresholds
     exact = proportions(chains, thresholds.values)
     variance = thresholds.cdf * (1 - thresholds.cdf)
     # A few short chains may agree with each other by chance, so they are held to be no better than independent draws.
     of_chains = exact.error.square().maximum(variance / (chains.shape[0] * chains.shape[1]))
-    error = (of_chains + variance / len(guide)).sqrt()
+    error = (of_chains + variance / guide.draws).sqrt()
     return _compare(thresholds, exact.mean, error, int(superchain_of(chains.shape[1]).max()))
 
 

@@ -23,17 +23,15 @@ from .coordinates import leapfrog_cost
 from .diagnosis import Diagnosis
 from .drift import measure_drift
 from .evidence import MIN_EFFICIENCY, Evidence
-from .plan import MIN_DRAWS, Plan
+from .plan import MAX_DRAWS, MIN_DRAWS, Plan
 from .precision import measure_precision
 from .quantities import Quantities
 from .sample import GuideSample
 
 #: Weights: the draws of a first look, then the least and the most for a comparison.
 FIRST_DRAWS, LEAST_DRAWS, MOST_DRAWS = 500, 2000, 16_000
-#: Beyond the first look, they stop at so many numbers.
-WEIGHED_ELEMENTS = 10_000_000
-#: The share of the budget that weights may take.
-WEIGHTS_SHARE = 0.1
+#: The share of the budget that weights may take, and the share while they are efficient but have settled nothing.
+WEIGHTS_SHARE, WEIGHTS_SHARE_IF_UNSETTLED = 0.1, 0.5
 #: Nobody would grudge so many nominal seconds, for more weights or more draws than the least that would do.
 FREE_SECONDS = 0.5
 #: The chains are first looked at when they have kept this many draws in all, and this many iterations each.
@@ -134,29 +132,32 @@ class _Inquiry:
     def _weigh(self) -> None:
         """Weigh a few draws, and then more for as long as they promise to verify the guide."""
         sample, plan, evidence = self.sample, self.plan, self.evidence
-        most = self._most_weighed()
-        count = plan.num_samples or min(most, FIRST_DRAWS)
+        least, most = (
+            min(LEAST_DRAWS, self._most_weighed(WEIGHTS_SHARE)),
+            self._most_weighed(WEIGHTS_SHARE_IF_UNSETTLED),
+        )
+        count = plan.num_samples or min(least, FIRST_DRAWS)
         while True:
             sample.grow(count, weigh=True)
             is_efficient = sample.weights.efficiency >= MIN_EFFICIENCY
-            comparison = compare_by_weights(sample.table, sample.weights) if is_efficient else None
+            comparison = compare_by_weights(sample.tally()) if is_efficient else None
             evidence.add_weights(sample.weights, comparison)
             if comparison is None or plan.num_samples or plan.refine is True or count >= most:
                 return
-            is_settled = evidence.weights_agree() or evidence.worst(comparison.distance.max().item()) > KS_TOLERANCE
-            if count >= LEAST_DRAWS and is_settled:
+            # Among thousands of scalars some distance is over the tolerance by noise alone, which more draws remove.
+            is_off = ((comparison.distance > KS_TOLERANCE) & (comparison.at_least > 0)).any()
+            if count >= least and (evidence.weights_agree() or evidence.worst(bool(is_off))):
                 return
-            count = min(most, max(LEAST_DRAWS, 2 * count))
+            count = least if count < least else min(most, 2 * count)
 
-    def _most_weighed(self) -> int:
+    def _most_weighed(self, share: float) -> int:
         """Where chains may correct, weights may take no longer than that would."""
         plan, cost = self.plan, self.sample.weighed_cost
-        seconds = WEIGHTS_SHARE * plan.budget
+        seconds = share * plan.budget
         if plan.refine is not False:
             by_chains = plan.typical_cost(self._leapfrog_cost, self._chain_count)
             seconds = min(seconds, max(FREE_SECONDS, by_chains))
-        held = max(FIRST_DRAWS, WEIGHED_ELEMENTS // self.approximation.setup.dim)
-        return max(MIN_DRAWS, min(MOST_DRAWS, int(seconds / cost), held))
+        return max(MIN_DRAWS, min(MOST_DRAWS, int(seconds / cost)))
 
     def _start_chains(self) -> ChainRun:
         setup, draws = self.approximation.setup, self.sample.possible()
@@ -165,7 +166,7 @@ class _Inquiry:
         return ChainRun(self.approximation, self.density, draws, ChainHistory(starts, self._capacity(count)))
 
     def _capacity(self, chains: int) -> int:
-        columns = self.evidence.worst(self.sample.table.shape[1])
+        columns = self.evidence.worst(sum(self.quantities.sizes.values()))
         return max(DRIFT_DRAWS, self.plan.capacity(int(columns)) // chains)
 
     def _run_short(self, run: ChainRun) -> None:
@@ -196,15 +197,15 @@ class _Inquiry:
         """Measure the chains. Compare the guide with them too, unless the answer could change nothing yet."""
         history, evidence, sample = run.history, self.evidence, self.sample
         table = self._tabulate(history)
-        evidence.add_precision(measure_precision(table, history.statistic("diverging")))
+        evidence.add_precision(measure_precision(table, history.statistic("diverging"), is_thinned=history.spacing > 1))
         is_correcting = self.plan.refine is not False
         if is_correcting and not (is_last or evidence.converged or evidence.unmixed):
             return
 
         share = GUIDE_SHARE_IF_CORRECTING if is_correcting else GUIDE_SHARE
-        most = min(history.capacity * history.chains, 2 * len(table) * history.chains)
+        most = min(MAX_DRAWS, 2 * len(table) * history.chains)
         sample.grow(min(most, int(share * run.spent / sample.draw_cost)), weigh=False)
-        evidence.by_chains = compare_by_chains(sample.table, table)
+        evidence.by_chains = compare_by_chains(sample.tally(), table)
         self._measure_drift(run)
 
     def _tabulate(self, history: ChainHistory) -> Tensor:

@@ -19,8 +19,8 @@ KS_ERROR = 0.04
 RISK = 0.02
 #: An interval's end need not be placed more finely than to within this mass, however long the tail.
 LEAST_SLACK = 0.01
-#: Room is left at each end for the variance of the mass beyond it in a user's 10,000 draws.
-_SAMPLING_VARIANCE = LEVELS[0] * (1 - LEVELS[0]) / 10_000
+#: The risk is that of a user who takes this many draws.
+USER_DRAWS = 10_000
 #: Each divergence may be a visit to a region that the chains cannot enter. This many for each effective draw would
 #: hide about as much mass.
 MAX_DIVERGENCES = 0.01
@@ -51,23 +51,31 @@ class Precision(NamedTuple):
         return self.mixed and self.growth == 1
 
 
-def measure_precision(chains: Tensor, divergences: Tensor) -> Precision:
+def measure_precision(chains: Tensor, divergences: Tensor, is_thinned: bool = False) -> Precision:
     """From draws ``(iterations, chains, quantities)`` and counts of divergences ``(iterations, chains)``.
 
     With n effective draws, a marginal is off by more than ε with probability at most 2 exp(-2 n ε²) (Dvoretzky, Kiefer
     and Wolfowitz). An interval is too narrow if the error of the CDF at an end exceeds that end's slack.
+
+    :param is_thinned: Whether memory limits the number of draws, so that a longer run only spaces them further apart.
     """
     thresholds = Thresholds.of(chains.flatten(0, 1))
     found = proportions(chains, thresholds.values[QUANTILES])
-    ends = [0, len(LEVELS) - 1]
+    ends, kept = [0, len(LEVELS) - 1], chains.shape[0] * chains.shape[1]
     # No estimate is believed to be better than independent draws would be.
-    sizes = found.effective_size.clamp(max=chains.shape[0] * chains.shape[1])
+    sizes = found.effective_size.clamp(max=kept)
     bulk = sizes[2:-2].amin(0)
     slack, end_variance = thresholds.slack().clamp(min=LEAST_SLACK), found.error[ends].square()
 
+    # The user's draws are some of those kept, which adds noise. But where memory holds too few, they are all of those
+    # and further ones that are spaced alike.
+    share_kept, picking_variance = 1.0, LEVELS[0] * (1 - LEVELS[0]) / USER_DRAWS
+    if is_thinned and kept < USER_DRAWS:
+        share_kept, picking_variance = kept / USER_DRAWS, 0.0
+
     def risk(growth: float) -> Tensor:
-        too_far = 2 * (-2 * growth * bulk * KS_ERROR**2).exp()
-        too_narrow = normal_tail(slack / (end_variance / growth + _SAMPLING_VARIANCE).sqrt())
+        too_far = 2 * (-2 * growth / share_kept * bulk * KS_ERROR**2).exp()
+        too_narrow = normal_tail(slack / (end_variance * share_kept / growth + picking_variance).sqrt())
         return too_far + too_narrow.sum(0)
 
     growth = next((g for g in _GROWTHS.tolist() if risk(g).sum() <= RISK), _GROWTHS[-1].item())

@@ -16,8 +16,8 @@ LEVELS = [0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95]
 STRETCH = 1.15
 #: Rows of a table of thresholds: the quantiles, then the lower and the upper stretched end.
 QUANTILES, ENDS = slice(len(LEVELS)), slice(len(LEVELS), None)
-#: Thresholds need not be exact quantiles, so they come from at most this many draws, and this many numbers.
-_DRAWS, _ELEMENTS = 4000, 2_000_000
+#: Thresholds need not be exact quantiles, so they come from so many numbers, within these counts of draws.
+_ELEMENTS, _LEAST_DRAWS, _MOST_DRAWS = 2_000_000, 1000, 4000
 
 
 class Thresholds(NamedTuple):
@@ -29,20 +29,35 @@ class Thresholds(NamedTuple):
     @classmethod
     def of(cls, table: Tensor) -> "Thresholds":
         """From draws of shape ``(count, quantities)``."""
-        count = min(len(table), _DRAWS, max(_DRAWS // 4, _ELEMENTS // table.shape[1]))
-        columns = table[torch.linspace(0, len(table) - 1, count).long()].T.contiguous()
-        ordered = np.sort(columns.cpu().numpy())  # Several times as fast as torch's, which also finds the order.
-        quantiles = torch.from_numpy(ordered[:, [int(level * count) for level in LEVELS]]).T.to(table).contiguous()
-        median = quantiles[len(LEVELS) // 2]
-        ends = median + STRETCH * (quantiles[[0, -1]] - median)
-        # A quantile at the largest value says nothing, as with an indicator that is nearly always 1. Just below does.
-        below = quantiles.nextafter(torch.full_like(quantiles, -torch.inf))
-        values = torch.cat([torch.where(quantiles == columns.amax(1), below, quantiles), ends])
+        values = threshold_values(table)
         return cls(values, share_below(table, values))
 
     def slack(self) -> Tensor:
         """The mass between each end of the 90% interval and its stretched end: ``(2, quantities)``."""
         return outward(self.cdf[[0, len(LEVELS) - 1]] - self.cdf[ENDS])
+
+
+def enough_draws(quantities: int) -> int:
+    """How many draws place the thresholds."""
+    return min(_MOST_DRAWS, max(_LEAST_DRAWS, _ELEMENTS // quantities))
+
+
+def threshold_values(table: Tensor) -> Tensor:
+    """From draws of shape ``(count, quantities)``."""
+    count = min(len(table), enough_draws(table.shape[1]))
+    rows = torch.linspace(0, len(table) - 1, count).long()
+    return torch.cat([_values(block[rows].T.contiguous()) for block in table.split(_ELEMENTS // count, 1)], 1)
+
+
+def _values(columns: Tensor) -> Tensor:
+    ordered = np.sort(columns.cpu().numpy())  # Several times as fast as torch's, which also finds the order.
+    ranks = [int(level * columns.shape[1]) for level in LEVELS]
+    quantiles = torch.from_numpy(ordered[:, ranks]).T.to(columns).contiguous()
+    median = quantiles[len(LEVELS) // 2]
+    ends = median + STRETCH * (quantiles[[0, -1]] - median)
+    # A quantile at the largest value says nothing, as with an indicator that is nearly always 1. Just below does.
+    below = quantiles.nextafter(torch.full_like(quantiles, -torch.inf))
+    return torch.cat([torch.where(quantiles == columns.amax(1), below, quantiles), ends])
 
 
 def outward(cdf_change: Tensor) -> Tensor:
