@@ -7,7 +7,7 @@ A draw is made in :meth:`Approximation.draw`: noise → y by the family, y → z
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import torch
@@ -15,9 +15,8 @@ from torch import Tensor
 
 from .conditioning.frame import Frame
 from .errors import ModelError
-from .family.copulas import GaussianCopula
-from .family.factors import Bordered
 from .family.joint import WaveletCopula
+from .family.leading import Leading, leading_part
 from .family.marginal import WaveletMarginal
 from .family.whitened import Whitened
 from .model.density import Density
@@ -32,6 +31,8 @@ from .tapes.tape import Tape
 _CHUNK_ELEMENTS, _COPIES_IN_A_DRAW = 2_000_000, 4
 #: Beyond this many coordinates noise is float32, which torch draws several times faster, but cuts at 5.8 SDs.
 _MAX_EXACT_NOISE = 1000
+#: Sites can be drawn without the others if they are the smallest, and together hold at most this share of all.
+_FEW_SHARE = 0.01
 
 
 @dataclass
@@ -180,33 +181,42 @@ class Approximation:
     def _chunks_alone(
         self, count: int, sites: Sequence[Site], generator: torch.Generator | None
     ) -> Iterator[dict[str, Tensor]]:
-        """For sites that need no frame. Those of θ cost nothing for each effect."""
+        """For sites that need no frame. The leading ones cost nothing for each of the other coordinates."""
         setup = self.setup
         places = setup.places(columns(setup.sites, [site.name for site in sites]).to(self.weights.device))
         curve = getattr(self.family, "curve", None)
         needed = torch.arange(setup.family.bending, device=places.device) if curve else places
         marginals, constrain = self.marginals(needed), setup.constrainer_of(sites)
-        leading = self._leading_copula()
-        for noise in self._noises(count, generator, only_leading=leading is not None):
-            y = marginals.from_normal((leading or self.family.copula).correlate(noise)[:, needed])
+        leading, copula = self._leading, self.family.copula
+        is_leading = False
+        if leading is not None and torch.isin(needed, leading.places).all():
+            is_leading, copula, needed = True, leading.copula, torch.searchsorted(leading.places, needed)
+        for noise in self._noises(count, generator, only_leading=is_leading):
+            y = marginals.from_normal(copula.correlate(noise)[:, needed])
             values = constrain((curve(y)[0][:, places] if curve else y).to(setup.dtype))
             yield {site.name: value.clone() for site, value in zip(sites, values)}
 
-    def _leading_copula(self) -> GaussianCopula | None:
-        """θ's own copula, if η only loads on it."""
-        factor = getattr(self.family.copula, "factor", None)
-        return GaussianCopula(factor.head, validate_args=False) if isinstance(factor, Bordered) else None
+    @cached_property
+    def _leading(self) -> Leading | None:
+        setup = self.setup
+        sites = sorted(setup.sites, key=lambda site: site.size)
+        totals = accumulate(site.size for site in sites)
+        names = [site.name for site, total in zip(sites, totals) if total <= _FEW_SHARE * setup.dim]
+        few = torch.zeros(setup.dim, dtype=torch.bool, device=self.weights.device)
+        if setup.dim > _MAX_EXACT_NOISE:
+            few[setup.places(columns(setup.sites, names).to(few.device))] = True
+        return leading_part(self.family.copula, few)
 
     def _noises(self, count: int, generator: torch.Generator | None, only_leading: bool = False) -> Iterator[Tensor]:
-        """Chunks of noise. If θ has its own copula, η's noise comes from a second stream, which can be left out."""
-        setup, leading = self.setup, self._leading_copula()
+        """Chunks of noise. Beyond any leading part it comes from a second stream, which can be left out."""
+        setup, leading = self.setup, self._leading
         if leading is None:
             for first in range(0, count, setup.chunk):
                 yield setup.noise(min(setup.chunk, count - first), generator)
             return
 
         seed = torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu")
-        second, width = torch.Generator("cpu").manual_seed(int(seed)), leading.event_shape[0]
+        second, width = torch.Generator("cpu").manual_seed(int(seed)), leading.copula.event_shape[0]
         size = _rows_at_once(_COPIES_IN_A_DRAW * width)
         for first in range(0, count, size):
             noise = setup.noise(min(size, count - first), generator, width)
@@ -214,7 +224,7 @@ class Approximation:
                 yield noise
                 continue
             for rows in noise.split(setup.chunk):
-                yield torch.cat([rows, setup.noise(len(rows), second, setup.dim - width)], 1)
+                yield leading.join(rows, setup.noise(len(rows), second, leading.second_width))
 
     def marginals(self, places: Tensor) -> WaveletMarginal:
         """The marginals at these positions in y."""

@@ -22,6 +22,8 @@ from .sites import Site, columns
 
 #: Batches are cut so that one forward pass writes about this many numbers.
 CHUNK_ELEMENTS = 2_000_000
+#: A kernel reuses its memory, so it takes at least this many points at a time. That fills its lanes and threads.
+KERNEL_CHUNK = 64
 MINIBATCH_ROWS = 4096
 #: Each differenced coordinate costs two more evaluations. Beyond this many, a fit would take hours.
 MAX_DIFFERENCED = 256
@@ -104,13 +106,14 @@ class Density:
         self._calls: Counter[tuple[int, bool]] = Counter()
 
         tape = recorded.tape.select(recorded.role("term"))
-        self.chunk = max(1, CHUNK_ELEMENTS // max(1, tape.elements))
         self._tape_cost = Cost(*map(self.joint.shards.max, Cost.of(tape)))
         self.run_seconds = len(self.parts) * (_PYTHON_SLOWDOWN * self._tape_cost.call + self._tape_cost.point)
 
         self._paths = Paths(self.joint, recorded.origin)
         self.noisy = bool(self.joint.shards.max(self._paths.random))
         by_kernel = None if self.noisy or self.leaves or self._paths.moving else kernel_cost(tape)
+        # One point at a time would never show a kernel to be right on several.
+        self.chunk = max(2 if by_kernel else 1, CHUNK_ELEMENTS // max(1, tape.elements))
         self._batched_cost = Cost(*map(self.joint.shards.max, by_kernel or self._tape_cost))
         self.reads_values = bool(self.joint.shards.max(self._paths.opaque_to_tapes))
         self._choose_path(recorded.origin)
@@ -186,7 +189,7 @@ class Density:
         if not self.batched:
             return True
         count = next((count for count, gradient in self.busiest_calls() if gradient), 1)
-        points = point.to(self.joint.program.dtype).repeat(math.ceil(count / math.ceil(count / self.chunk)), 1)
+        points = self._chunks(point.to(self.joint.program.dtype).repeat(count, 1), gradient=True)[0]
         extras = self._paths.extras(self.parts[0].rows)
         with seeded(PROBE_SEED):
             _, found, *_ = self._gradients(points, extras)
@@ -273,11 +276,13 @@ class Density:
 
     def _on_rows(self, points: Tensor, rows: Rows, gradient: bool) -> Evaluation:
         extras = self._paths.extras(rows)
-        if len(points) <= self.chunk:
-            return self._chunk(points, extras, gradient)
-        # Equal chunks share one tape.
-        chunks = points.chunk(math.ceil(len(points) / self.chunk))
-        return Evaluation.join([self._chunk(chunk, extras, gradient) for chunk in chunks])
+        found = [self._chunk(chunk, extras, gradient) for chunk in self._chunks(points, gradient)]
+        return found[0] if len(found) == 1 else Evaluation.join(found)
+
+    def _chunks(self, points: Tensor, gradient: bool) -> Sequence[Tensor]:
+        """They are equal, so as to share one tape."""
+        most = max(self.chunk, KERNEL_CHUNK) if self._gradients.has_kernel(gradient) else self.chunk
+        return [points] if len(points) <= most else points.chunk(math.ceil(len(points) / most))
 
     def _chunk(self, points: Tensor, extras: list[Tensor], gradient: bool) -> Evaluation:
         try:

@@ -55,6 +55,10 @@ class Gradients:
             return self.routes[True](points)[:1]
         return self.routes[gradient](points, *extras, *self.leaves)
 
+    def has_kernel(self, gradient: bool) -> bool:
+        """Whether a kernel takes calls of many rows. It makes no use of them unless there are enough to fill it."""
+        return self.trace and self.routes[gradient].by_kernel.serves(2)
+
     def _plain(self, gradient: bool, points: Tensor, *shared: Tensor) -> Sequence[Tensor]:
         """``shared`` is the extras and then the leaves, which come as arguments so that a tape takes them as inputs."""
         with torch.set_grad_enabled(gradient):

@@ -24,7 +24,7 @@ from .diagnosis import Diagnosis
 from .drift import measure_drift
 from .evidence import MIN_EFFICIENCY, Evidence
 from .plan import MAX_DRAWS, MIN_DRAWS, Plan
-from .precision import measure_precision
+from .precision import LEAST_EFFECTIVE, measure_precision
 from .quantities import Quantities
 from .sample import GuideSample
 
@@ -38,8 +38,6 @@ FREE_SECONDS = 0.5
 FIRST_LOOK_DRAWS, FIRST_LOOK_ITERATIONS = 4000, 50
 #: Between looks the run grows by its forecast need, within these factors.
 LEAST_GROWTH, MOST_GROWTH = 1.15, 2.5
-#: The effective draws that any verdict from chains needs. If the budget cannot give that, they stay short.
-LEAST_EFFECTIVE = 1500
 #: Chains that have not begun to mix on this share of the budget will not do so on the rest.
 PATIENCE = 0.25
 #: Chains that have mixed, and should be done within this multiple of their run, may take that multiple of the budget.
@@ -106,6 +104,7 @@ class _Inquiry:
 
     def conduct(self, earlier: ChainHistory | None) -> None:
         self._weigh()
+        self.sample.release()
         if earlier is not None:
             self.run = resume(self.approximation, self.density, earlier)
             self._run_long(self.run, math.ceil(LEAST_GROWTH * earlier.iterations))
@@ -117,7 +116,9 @@ class _Inquiry:
         if self.plan.gradients is None and self.evidence.is_settled():
             return
         least_cost = LEAST_EFFECTIVE / run.history.chains * run.least_cost_per_draw
-        if self.plan.gradients is not None or least_cost <= self.plan.budget:
+        # Thinning leaves half of the capacity. With too little room, chains can only improve on a guide that is wrong.
+        has_room = run.history.capacity * run.history.chains >= 2 * LEAST_EFFECTIVE or self.evidence.status() == "wrong"
+        if self.plan.gradients is not None or (least_cost <= self.plan.budget and has_room):
             free = FREE_SECONDS / run.spent * run.history.iterations * run.history.chains
             draws = min(MOST_DRAWS, max(FIRST_LOOK_DRAWS, free))
             iterations = max(FIRST_LOOK_ITERATIONS, math.ceil(draws / run.history.chains))
@@ -204,18 +205,24 @@ class _Inquiry:
 
         share = GUIDE_SHARE_IF_CORRECTING if is_correcting else GUIDE_SHARE
         most = min(MAX_DRAWS, 2 * len(table) * history.chains)
-        sample.grow(min(most, int(share * run.spent / sample.draw_cost)), weigh=False)
+        affordable = int(share * run.spent / sample.draw_cost)
+        sample.grow(max(len(sample.weights.log), min(most, affordable)), weigh=False)
         evidence.by_chains = compare_by_chains(sample.tally(), table)
         self._measure_drift(run)
 
     def _tabulate(self, history: ChainHistory) -> Tensor:
         """The quantities of the kept draws, ``(iterations, chains, quantities)``. Each is worked out once."""
-        known = self._tabulated
-        if new := [draw for draw in history.draws if draw.iteration not in known]:
-            rows = self.quantities(torch.cat([draw.position for draw in new])).split(history.chains)
-            known |= {draw.iteration: row for draw, row in zip(new, rows)}
-        table = torch.stack([known[draw.iteration] for draw in history.draws])
-        self._tabulated = {draw.iteration: row for draw, row in zip(history.draws, table)}
+        places = {draw.iteration: place for place, draw in enumerate(history.draws)}
+        table = history.latest.new_empty(len(places), history.chains, sum(self.quantities.sizes.values()))
+        for iteration in places.keys() & self._tabulated:
+            table[places[iteration]] = self._tabulated[iteration]
+        new = [draw for draw in history.draws if draw.iteration not in self._tabulated]
+        self._tabulated = dict(zip(places, table))
+
+        step = max(1, self.approximation.setup.batch // history.chains)
+        for draws in (new[first : first + step] for first in range(0, len(new), step)):
+            rows = self.quantities(torch.cat([draw.position for draw in draws]))
+            table[[places[draw.iteration] for draw in draws]] = rows.unflatten(0, (len(draws), history.chains))
         return table
 
     def _measure_drift(self, run: ChainRun) -> None:

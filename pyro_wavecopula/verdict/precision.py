@@ -19,6 +19,8 @@ KS_ERROR = 0.04
 RISK = 0.02
 #: An interval's end need not be placed more finely than to within this mass, however long the tail.
 LEAST_SLACK = 0.01
+#: The effective draws that any verdict from chains needs: that risk, for a single scalar.
+LEAST_EFFECTIVE = 1500
 #: The risk is that of a user who takes this many draws.
 USER_DRAWS = 10_000
 #: Each divergence may be a visit to a region that the chains cannot enter. This many for each effective draw would
@@ -70,7 +72,7 @@ def measure_precision(chains: Tensor, divergences: Tensor, is_thinned: bool = Fa
     # The user's draws are some of those kept, which adds noise. But where memory holds too few, they are all of those
     # and further ones that are spaced alike.
     share_kept, picking_variance = 1.0, LEVELS[0] * (1 - LEVELS[0]) / USER_DRAWS
-    if is_thinned and kept < USER_DRAWS:
+    if is_thinned and kept < USER_DRAWS and bulk.min() >= LEAST_EFFECTIVE:
         share_kept, picking_variance = kept / USER_DRAWS, 0.0
 
     def risk(growth: float) -> Tensor:

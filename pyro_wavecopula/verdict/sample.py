@@ -49,6 +49,12 @@ class GuideSample:
             if self._count >= enough_draws(table.shape[1]):
                 self._tally, self._held = self.tally(), []
 
+    def release(self) -> None:
+        """Forget the draws, if those held take much memory. Their weights stay, and no more may be weighed."""
+        # The processes of a sharded fit must go on to take the same random numbers.
+        if self._density.joint.shards.max(sum(table.numel() for table, _ in self._held)) > _KEPT_ELEMENTS:
+            self._count, self._held, self._tally = 0, [], None
+
     def tally(self) -> Tally:
         """Of all the draws so far."""
         tally = self._tally or Tally.empty(threshold_values(torch.cat([table for table, _ in self._held])))

@@ -1,9 +1,13 @@
 import math
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
+from support import recorded_model
 
+from pyro_wavecopula.model import density
 from pyro_wavecopula.model.gradients import Gradients
 from pyro_wavecopula.tapes import routes
 from pyro_wavecopula.tapes.native import formulas
@@ -127,3 +131,13 @@ def test_a_bernoulli_likelihood_keeps_its_gradient_in_both_arguments():
     route = Gradients(torch.vmap(likelihood))
     assert_right(route, lambda points: torch.stack([likelihood(point) for point in points]))
     assert route.routes[True].by_kernel.serves(2)
+
+
+def test_a_model_too_large_for_plain_batches_gives_its_kernel_whole_ones(monkeypatch):
+    monkeypatch.setattr(density, "CHUNK_ELEMENTS", 1)
+    found = density.Density(recorded_model(lambda: pyro.sample("x", dist.Normal(torch.ones(3), 2.0).to_event(1))))
+    sizes, call = [], Gradients.__call__
+    monkeypatch.setattr(Gradients, "__call__", lambda *args: sizes.append(len(args[1])) or call(*args))
+    for points in torch.randn(3, 32, 3):
+        torch.testing.assert_close(found.evaluate(points).gradient, (1 - points) / 4)
+    assert sizes[-1] == 32

@@ -9,6 +9,7 @@ from scipy import stats
 from support import assert_matches, groups, groups_data, quick_fit, regression, regression_data, regression_posterior
 
 from pyro_wavecopula import AutoWaveletCopula, to_arviz
+from pyro_wavecopula.approximation import Setup
 
 
 @pytest.mark.parametrize("plate", [{}, {"subsample_size": 5}])
@@ -112,3 +113,25 @@ def test_a_seed_gives_a_scale_the_same_draws_with_or_without_its_many_effects():
     whole = result.sample(3000, seed=0)
     assert torch.allclose(result.sample(3000, ["tau"], seed=0)["tau"], whole["tau"])
     assert torch.equal(result.sample(3000, ["theta"], seed=0)["theta"], whole["theta"])
+
+
+@pytest.mark.filterwarnings("ignore::pyro_wavecopula.PosteriorWarning")
+@pytest.mark.parametrize("copula", ["lowrank", "independent"])
+def test_a_small_site_is_drawn_without_the_noise_of_a_large_one(copula, monkeypatch):
+    def model():
+        x = pyro.sample("x", dist.Normal(torch.zeros(1200), 1.0).to_event(1))
+        pyro.sample("total", dist.LogNormal(x.sum() / 20, 1.0))
+
+    result = quick_fit(model, guide=AutoWaveletCopula(model, copula=copula, conditional=False), max_steps=5)
+    whole = result.sample(500, seed=0)
+    widths, noise = [], Setup.noise
+
+    def watched(*args):
+        drawn = noise(*args)
+        widths.append(drawn.shape[1])
+        return drawn
+
+    monkeypatch.setattr(Setup, "noise", watched)
+    assert torch.allclose(result.sample(500, ["total"], seed=0)["total"], whole["total"])
+    assert 0 < max(widths) < 100
+    assert torch.allclose(result.sample(500, ["x"], seed=0)["x"], whole["x"])

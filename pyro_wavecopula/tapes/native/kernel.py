@@ -18,7 +18,7 @@ from .lower import Unsupported, lower
 from .schedule import schedule
 
 #: The most numbers that a tape may write for one row. Its tables take a few times as many bytes while they are made.
-MAX_ELEMENTS = 3_000_000
+MAX_ELEMENTS = 6_000_000
 #: The most cells that a kernel holds: 64 MB.
 _MAX_CELLS = 1_000_000
 #: A thread is started only for this many counted seconds of work.
