@@ -41,9 +41,13 @@ def mixed(subjects):
     return model, accuracy, "rho"
 
 
-def ard(size):
+def ard_data(size):
     X, beta = torch.randn(size, size), torch.randn(size) * (torch.arange(size) % 2)
-    y = X @ beta + torch.randn(size)
+    return X, X @ beta + torch.randn(size)
+
+
+def ard(size):
+    X, y = ard_data(size)
 
     def model():
         variance = pyro.sample("variance", dist.InverseGamma(0.01, 0.01))
@@ -53,22 +57,21 @@ def ard(size):
         with pyro.plate("rows", size):
             pyro.sample("y", dist.Normal(X @ beta, variance.sqrt()), obs=y)
 
-    def accuracy(result):
-        chain = gibbs.take(gibbs.sweeps(X, y), GIBBS_DRAWS)
-        exact = {"beta": chain["beta"], "variance": chain["var_noise"]}
-        draws = result.sample(1000, ["beta", "variance"])
-        ends = torch.tensor([0.05, 0.95])
-        widths = {
-            name: draws[name].quantile(ends, 0).diff(dim=0) / exact[name].quantile(ends, 0).diff(dim=0)
-            for name in exact
-        }
-        shift = (draws["variance"].mean() - exact["variance"].mean()) / exact["variance"].std()
-        return (
-            f"against Gibbs, the coefficients' median width is {widths['beta'].median():.2f}; "
-            f"the noise variance's is {widths['variance'].item():.2f}, and its mean is off by {abs(shift):.1f} SD"
-        )
+    return model, lambda result: against_gibbs(X, y, result.sample(1000, ["beta", "variance"])), "variance"
 
-    return model, accuracy, "variance"
+
+def against_gibbs(X, y, draws):
+    chain = gibbs.take(gibbs.sweeps(X, y), GIBBS_DRAWS)
+    exact = {"beta": chain["beta"], "variance": chain["var_noise"]}
+    ends = torch.tensor([0.05, 0.95])
+    widths = {
+        name: draws[name].quantile(ends, 0).diff(dim=0) / exact[name].quantile(ends, 0).diff(dim=0) for name in exact
+    }
+    shift = (draws["variance"].mean() - exact["variance"].mean()) / exact["variance"].std()
+    return (
+        f"against Gibbs, the coefficients' median width is {widths['beta'].median():.2f}; "
+        f"the noise variance's is {widths['variance'].item():.2f}, and its mean is off by {abs(shift):.1f} SD"
+    )
 
 
 def logistic(rows):
@@ -129,19 +132,23 @@ PROBLEMS = {
 }
 
 
+PEER = "ard_1000_numpyro"  # Run only if named, since it needs NumPyro.
+
+
 def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def measure(name, draws):
     torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(1)
     pyro.set_rng_seed(0)
+    if name == PEER:
+        return measure_peer()
     model, accuracy, site = PROBLEMS[name]()
     start = time.perf_counter()
     result = fit(model, seed=0, progress=False)
     middle = time.perf_counter()
-    result.sample(draws, [site])
+    result.sample(draws, [site], refine=False)
     drawing = time.perf_counter() - middle
     memory = peak()
     cells = [
@@ -156,10 +163,24 @@ def measure(name, draws):
     print(table.line(cells), flush=True)
 
 
+def measure_peer():
+    from comparison import methods, problems  # They import the other examples.
+
+    X, y = ard_data(1000)
+    outcome = methods.by_numpyro(problems.Problem("ard", None, (X, y)))
+    memory = peak()
+    draws = {"beta": torch.tensor(outcome.draws["beta"]), "variance": torch.tensor(outcome.draws["var_noise"])}
+    print(
+        table.line(
+            [f"`{PEER}`", f"{outcome.seconds:.0f} s", "", "", f"{memory:.1f} GB", "", against_gibbs(X, y, draws)]
+        )
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", help=f"any of {', '.join(PROBLEMS)}")
-    parser.add_argument("--draws", type=int, default=100_000, help="how many draws of one global site to time")
+    parser.add_argument("problems", nargs="*", help=f"any of {', '.join([*PROBLEMS, PEER])}")
+    parser.add_argument("--draws", type=int, default=100_000, help="how many of the guide's draws of one site to time")
     options = parser.parse_args()
     if len(options.problems) == 1:
         return measure(options.problems[0], options.draws)

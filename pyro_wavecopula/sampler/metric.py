@@ -54,16 +54,17 @@ class Metric(NamedTuple):
 def estimate_metric(positions: Tensor, gradients: Tensor) -> Metric:
     """The metric for which F Fᵀ Cov(g) F Fᵀ = Cov(x), from rows x and g of shape ``(count, dim)``."""
     count, dim = positions.shape
-    gradients = gradients.nan_to_num(0, 0, 0)
-    positions, gradients = positions - positions.mean(0), gradients - gradients.median(0).values
+    positions, gradients = positions - positions.mean(0), gradients.nan_to_num(0, 0, 0)
+    gradients -= gradients.median(0).values
     limit = CLIP * gradients.abs().mean(0)
-    gradients = gradients.clamp(-limit, limit)
-    gradients = gradients - gradients.mean(0)
+    gradients.clamp_(-limit, limit)
+    gradients -= gradients.mean(0)
 
     # A coordinate that has not moved, or in which the density is flat, keeps its unit.
     scale = (positions.norm(dim=0) / gradients.norm(dim=0)).sqrt().nan_to_num(1, 1, 1)
     scale = torch.where(scale > 0, scale, 1)
-    positions, gradients = positions / scale, gradients * scale
+    positions /= scale
+    gradients *= scale
 
     if dim <= MAX_DENSE and count >= POINTS_PER_DIMENSION * dim:
         basis = torch.diag(torch.ones_like(scale))

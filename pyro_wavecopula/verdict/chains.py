@@ -156,7 +156,7 @@ def run_on(approximation: Approximation, density: Density, history: ChainHistory
 def _correlation_time(positions: Tensor) -> float:
     """(1 + ρ) / (1 - ρ), for the largest lag-one autocorrelation ρ among ``(iterations, chains, dim)`` positions."""
     centred = positions - positions.mean((0, 1))
-    scores = (centred / centred.abs().mean((0, 1))).tanh()  # So that a long tail does not decide it.
-    jump = scores.diff(dim=0).square().mean((0, 1)) / (2 * scores.var((0, 1)))
+    scores = centred.div_(centred.abs().mean((0, 1))).tanh_()  # So that a long tail does not decide it.
+    jump = scores.diff(dim=0).square_().mean((0, 1)) / (2 * scores.var((0, 1)))
     least = jump.nan_to_num(0).min().item()
     return max(IDEAL_CORRELATION_TIME, 2 / least - 1) if least > 0 else math.inf

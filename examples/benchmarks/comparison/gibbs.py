@@ -43,5 +43,10 @@ def gamma(concentration, rate):
 
 def take(chain, count, thinning=1):
     """The next ``count`` draws of ``sweeps``, each of shape ``(count, *site_shape)``."""
-    states = list(itertools.islice(chain, thinning - 1, count * thinning, thinning))
-    return {name: torch.stack([state[name] for state in states]) for name in states[0]}
+    # They are copied out as they come: small tensors kept between large ones fragment the heap by gigabytes.
+    draws = {}
+    for index, state in enumerate(itertools.islice(chain, thinning - 1, count * thinning, thinning)):
+        draws = draws or {name: value.new_empty(count, *value.shape) for name, value in state.items()}
+        for name, value in state.items():
+            draws[name][index] = value
+    return draws
