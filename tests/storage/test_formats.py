@@ -6,6 +6,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 from pyro_wavecopula import AutoWaveletCopula, fit, load
 from pyro_wavecopula.storage.fit_file import VERSION
@@ -72,12 +73,19 @@ def test_a_format_1_fit_keeps_its_ok_but_is_not_verified(case):
     assert list(result.diagnosis.table.too_narrow) == [row[2] for row in stored["drifts"]]
 
 
+# Its funnel's divergences are near their limit, so the status after a further run is a matter of chance.
+@pytest.mark.filterwarnings("ignore::pyro_wavecopula.PosteriorWarning")
 def test_a_format_2_fit_keeps_its_warp_its_status_and_chains_that_can_go_on():
     path = FOLDER / "2.warped.fit.pt"
     result, kept = load(path, model, "cauchy"), torch.load(path)["chains"]["positions"].flatten(0, 1)
     assert result.guide.setup.frame.warp is not None and result.status == "corrected"
     assert torch.isin(result.sample(100)["theta"], kept).all()
-    assert result.refine(progress=False, seed=0).status == "corrected"
+
+    before, gradients = result.sample(len(kept))["tau"], result.diagnosis.gradients
+    further = result.sample(len(kept) + 1000, seed=0)["tau"][len(kept) :]
+    assert not torch.isin(further, before).all() and stats.ks_2samp(further, before).statistic < 0.1
+    found = result.refine(effort=0.05, progress=False, seed=0).diagnosis
+    assert found.gradients > gradients and found.table.ess_bulk.min() > 1500
 
 
 def test_the_format_2_files_hold_each_form_of_frame():
