@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .conditioning.frame import Frame
 from .errors import ModelError
+from .family.copulas import Copula
 from .family.joint import WaveletCopula
 from .family.leading import Leading, leading_part
 from .family.marginal import WaveletMarginal
@@ -187,11 +188,14 @@ class Approximation:
         curve = getattr(self.family, "curve", None)
         needed = torch.arange(setup.family.bending, device=places.device) if curve else places
         marginals, constrain = self.marginals(needed), setup.constrainer_of(sites)
-        leading, copula = self._leading, self.family.copula
-        is_leading = False
+        leading = self._leading
         if leading is not None and torch.isin(needed, leading.places).all():
-            is_leading, copula, needed = True, leading.copula, torch.searchsorted(leading.places, needed)
-        for noise in self._noises(count, generator, only_leading=is_leading):
+            copula: Copula = leading.copula
+            noises = self._noises(count, generator, only_leading=True)
+            needed = torch.searchsorted(leading.places, needed)
+        else:
+            copula, noises = self.family.copula, self._noises(count, generator)
+        for noise in noises:
             y = marginals.from_normal(copula.correlate(noise)[:, needed])
             values = constrain((curve(y)[0][:, places] if curve else y).to(setup.dtype))
             yield {site.name: value.clone() for site, value in zip(sites, values)}
@@ -199,11 +203,11 @@ class Approximation:
     @cached_property
     def _leading(self) -> Leading | None:
         setup = self.setup
-        sites = sorted(setup.sites, key=lambda site: site.size)
-        totals = accumulate(site.size for site in sites)
-        names = [site.name for site, total in zip(sites, totals) if total <= _FEW_SHARE * setup.dim]
         few = torch.zeros(setup.dim, dtype=torch.bool, device=self.weights.device)
         if setup.dim > _MAX_EXACT_NOISE:
+            sites = sorted(setup.sites, key=lambda site: site.size)
+            totals = accumulate(site.size for site in sites)
+            names = [site.name for site, total in zip(sites, totals) if total <= _FEW_SHARE * setup.dim]
             few[setup.places(columns(setup.sites, names).to(few.device))] = True
         return leading_part(self.family.copula, few)
 

@@ -72,6 +72,16 @@ def train(model, guide, *args, steps=300, rate=0.03, elbo=None, **kwargs):
     return [svi.step(*args, **kwargs) for _ in range(steps)]
 
 
+def standard_normal(dim=1):
+    pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
+
+
+def planted(model, *args, shift=0.0, scale=1.0, **options):
+    guide = AutoWaveletCopula(model, init_loc_fn=lambda site: site["fn"].mean + shift, init_scale=scale, **options)
+    guide(*args)
+    return guide
+
+
 def quick_fit(model, *args, **options):
     return fit(model, *args, **{"seed": 0, "progress": False, "check": False, **options})
 

@@ -133,10 +133,8 @@ class _Inquiry:
     def _weigh(self) -> None:
         """Weigh a few draws, and then more for as long as they promise to verify the guide."""
         sample, plan, evidence = self.sample, self.plan, self.evidence
-        least, most = (
-            min(LEAST_DRAWS, self._most_weighed(WEIGHTS_SHARE)),
-            self._most_weighed(WEIGHTS_SHARE_IF_UNSETTLED),
-        )
+        least = min(LEAST_DRAWS, self._most_weighed(WEIGHTS_SHARE))
+        most = self._most_weighed(WEIGHTS_SHARE_IF_UNSETTLED)
         count = plan.num_samples or min(least, FIRST_DRAWS)
         while True:
             sample.grow(count, weigh=True)

@@ -6,7 +6,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy import stats
-from support import quick_fit
+from support import planted, quick_fit, standard_normal
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
 from pyro_wavecopula.verdict import plan, sample
@@ -14,16 +14,6 @@ from pyro_wavecopula.verdict.precision import measure_precision
 from pyro_wavecopula.verdict.tally import Tally
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-
-def normals(dim):
-    pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
-
-
-def planted(dim, shift, **options):
-    guide = AutoWaveletCopula(normals, init_loc_fn=lambda site: shift, init_scale=1.0, copula="independent", **options)
-    guide(dim)
-    return guide
 
 
 def test_a_tally_of_batches_is_the_weighted_average_of_all_their_draws():
@@ -42,14 +32,15 @@ def test_a_tally_of_batches_is_the_weighted_average_of_all_their_draws():
 
 
 def test_small_errors_in_thousands_of_scalars_are_verified_by_enough_weights():
-    found = check(planted(2500, torch.full((2500,), 0.019)), 2500, seed=0)
+    found = check(planted(standard_normal, 2500, shift=0.019, copula="independent"), 2500, seed=0)
     assert found.status == "verified" and found.draws > 4000
     assert found.table.ks_at_most["x"] > 2 * stats.norm.cdf(0.0095) - 1
 
 
 def test_one_wrong_scalar_among_thousands_is_found():
+    guide = planted(standard_normal, 2500, shift=0.25 * (torch.arange(2500) == 1234), copula="independent")
     with pytest.warns(PosteriorWarning, match="Do not trust this posterior: .*`x`"):
-        found = check(planted(2500, 0.25 * (torch.arange(2500) == 1234)), 2500, seed=0)
+        found = check(guide, 2500, seed=0)
     assert found.table.ks["x"] == pytest.approx(2 * stats.norm.cdf(0.125) - 1, abs=0.02)
 
 
@@ -58,16 +49,10 @@ def skewed():
     pyro.sample("y", dist.LogNormal(x, 0.5).to_event(1))
 
 
-def poor_fit(**options):
-    return quick_fit(
-        skewed, guide=AutoWaveletCopula(skewed, copula="independent", conditional=False), check=True, **options
-    )
-
-
 def test_chains_correct_a_guide_though_memory_holds_fewer_draws_than_a_user_takes(monkeypatch):
     monkeypatch.setattr(plan, "MAX_ELEMENTS", 200 * 4500)
     monkeypatch.setattr(sample, "_KEPT_ELEMENTS", 1000)
-    result = poor_fit()
+    result = quick_fit(skewed, guide=AutoWaveletCopula(skewed, copula="independent", conditional=False), check=True)
     assert result.status == "corrected" and result.diagnosis.corrections
 
     draws, truth = result.sample(10_000, seed=0)["y"].numpy(), stats.lognorm(1.25**0.5)
@@ -81,7 +66,7 @@ def test_a_few_thinned_draws_do_not_vouch_for_further_ones():
 
 def test_chains_that_memory_could_not_judge_stay_short_and_more_effort_mends_that(monkeypatch):
     monkeypatch.setattr(plan, "MAX_ELEMENTS", 1000)
-    guide = planted(1, torch.zeros(1), base="uniform")  # Its weights do not count.
+    guide = planted(standard_normal, copula="independent", base="uniform")  # Its weights do not count.
     with pytest.warns(PosteriorWarning, match="Unverified.*effort=10"):
         assert check(guide, 1, seed=0).gradients < 100
     assert check(guide, 1, effort=10, seed=0).status == "verified"

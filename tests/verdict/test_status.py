@@ -7,10 +7,12 @@ import torch
 from support import (
     groups,
     groups_data,
+    planted,
     quick_fit,
     regression,
     regression_data,
     regression_posterior,
+    standard_normal,
     train,
 )
 
@@ -80,16 +82,6 @@ def test_bounds_are_below_a_planted_error_and_near_it(shift, ratio):
             found = check(guide, chains=256, gradients=150, num_samples=500)
     for bound, truth in zip(found.table.loc["x"], [shift, max(1, 1 / ratio), max(1, ratio)]):
         assert 0.7 * truth <= bound <= truth + 0.02
-
-
-def standard_normal(dim=1):
-    pyro.sample("x", dist.Normal(torch.zeros(dim), 1.0).to_event(1))
-
-
-def planted(model, *args, shift=0.0, scale=1.0, **options):
-    guide = AutoWaveletCopula(model, init_loc_fn=lambda site: site["fn"].mean + shift, init_scale=scale, **options)
-    guide(*args)
-    return guide
 
 
 @pytest.mark.filterwarnings("ignore::pyro_wavecopula.PosteriorWarning")
