@@ -14,15 +14,16 @@ import torch
 from torch import Tensor
 
 from .conditioning.frame import Frame
+from .cost import Cost
 from .errors import ModelError
 from .family.copulas import Copula
 from .family.joint import WaveletCopula
 from .family.leading import Leading, leading_part
 from .family.marginal import WaveletMarginal
 from .family.whitened import Whitened
-from .model.density import Density
-from .model.joint import Joint
-from .model.sites import Site, columns, difference
+from .model.density.density import Density
+from .model.density.joint import Joint
+from .model.program.sites import Site, columns, difference
 from .model.target import Target
 from .tapes.batched import Batched
 from .tapes.tape import Tape
@@ -53,7 +54,7 @@ class Setup:
     note: str  # Which sites are conditioned, or why none are.
     rival: str | None  # A site in which the warm start came upon a second mode of like mass.
     options: list[Any]
-    origin: Tensor  # A point,
+    initial_point: Tensor  # A point,
     fingerprint: float | None  # and the log density there, by which to recognise the training data.
 
     def __post_init__(self) -> None:
@@ -74,23 +75,30 @@ class Setup:
         """How many draws that are already made to work on at a time."""
         return _rows_at_once(_COPIES_IN_A_DRAW * self.dim)
 
+    @property
+    def frame_cost(self) -> Cost:
+        """What the conditioning adds to the cost of a gradient."""
+        return self.frame.cost if self.frame else Cost(0.0, 0.0)
+
     def target(self, joint: Joint, density: Density | None = None) -> Target:
         """The posterior of a model, which must have the sites that this setup was made for."""
         if change := difference(self.sites, joint.program.sites):
             raise ModelError(f"The guide was fitted to a different model, or to data of another shape: {change}.")
         joint.program.sites = self.sites
-        return Target(joint, self.origin, self.observed, density)
+        return Target(joint, self.initial_point, self.observed, density)
 
     def initial_weights(self) -> Tensor:
-        return torch.zeros(sum(self.family.sizes), dtype=self.dtype, device=self.origin.device)
+        return torch.zeros(sum(self.family.sizes), dtype=self.dtype, device=self.initial_point.device)
 
     def noise(self, count: int, generator: torch.Generator | None = None, width: int | None = None) -> Tensor:
         """Standard normal, of shape ``(count, width)``. By default the width is ``dim``."""
         width = self.dim if width is None else width
         dtype = torch.float32 if width > _MAX_EXACT_NOISE else torch.float64
-        device = generator.device if generator else self.origin.device
+        device = generator.device if generator else self.initial_point.device
         return (
-            torch.randn(count, width, dtype=dtype, device=device, generator=generator).to(self.origin.device).double()
+            torch.randn(count, width, dtype=dtype, device=device, generator=generator)
+            .to(self.initial_point.device)
+            .double()
         )
 
     def to_model(self, y: Tensor, quickly: bool = False) -> tuple[Tensor, Tensor | float]:

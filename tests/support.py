@@ -7,9 +7,9 @@ from pyro.infer import SVI, Trace_ELBO
 from scipy import stats
 
 from pyro_wavecopula import AutoWaveletCopula, fit
-from pyro_wavecopula.model.joint import Joint
-from pyro_wavecopula.model.program import Program
-from pyro_wavecopula.model.shards import Shards
+from pyro_wavecopula.model.density.joint import Joint
+from pyro_wavecopula.model.program.program import Program
+from pyro_wavecopula.model.program.shards import Shards
 from pyro_wavecopula.start.examine import examine
 
 

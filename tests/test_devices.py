@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from pyro_wavecopula import AutoWaveletCopula, GaussianCopula, WaveletCopula, WaveletMarginal, load
-from pyro_wavecopula.model.isolation import plate_rows
+from pyro_wavecopula.model.sandbox.isolation import plate_rows
 from pyro_wavecopula.tapes.internals import leaves
 
 FACTORIES = {"arange", "empty", "eye", "full", "linspace", "logspace", "ones", "rand", "randint", "randn", "randperm"}

@@ -122,7 +122,7 @@ def test_with_every_name_changed_a_fit_is_slow_but_right_and_says_so(change, tmp
         result = quick_fit(groups, *data, check=True)
     assert result.ok and "slow path" in str(result)
     assert ks(result.sample()["tau"], tau_cdf(*data)) < 0.04
-    for route in result._parts.target.density._gradients.routes.values():
+    for route in result._state.target.density._gradients.routes.values():
         assert not route.by_tape.tapes and route.by_kernel.kernel is None
 
     result.save(tmp_path / "fit.pt")

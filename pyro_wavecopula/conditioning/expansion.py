@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 
 from ..errors import Unsuitable
-from ..model.shards import Shards
-from ..model.vectorise import quiet_vmap
+from ..model.program.shards import Shards
+from ..model.sandbox.vectorise import quiet_vmap
 from ..tapes.record import record
 from ..tapes.tape import Tape
-from .arrow import Arrow
+from .detect.hierarchy import Hierarchy
+from .detect.likelihood import Likelihood, gradient_of
+from .detect.structure import MAX_ORDER, find_structure
 from .frame import Frame, Scaled
-from .hierarchy import Hierarchy
-from .likelihood import Likelihood, gradient_of
-from .structure import MAX_ORDER, find_structure
-from .thin import Thin, thin_root
+from .linalg.arrow import Arrow
+from .linalg.low_rank import LowRankCurvature, thin_root
 
 _MAX_NEWTON_STEPS = 60
 _MAX_HALVINGS = 30
@@ -53,15 +53,15 @@ class _Expansion(NamedTuple):
 
 
 class Expander:
-    """Makes frames for one hierarchy, whose structure it reads near the flat vector ``origin``."""
+    """Makes frames for one hierarchy, whose structure it reads near the flat vector ``initial_point``."""
 
-    def __init__(self, hierarchy: Hierarchy, origin: Tensor, shards: Shards, max_order: int = MAX_ORDER) -> None:
-        self.hierarchy, self.dtype = hierarchy, origin.dtype
-        self.likelihood = Likelihood(hierarchy, origin.dtype, shards)
-        self.structure = find_structure(hierarchy, self.likelihood, origin, max_order)
+    def __init__(self, hierarchy: Hierarchy, initial_point: Tensor, shards: Shards, max_order: int = MAX_ORDER) -> None:
+        self.hierarchy, self.dtype = hierarchy, initial_point.dtype
+        self.likelihood = Likelihood(hierarchy, initial_point.dtype, shards)
+        self.structure = find_structure(hierarchy, self.likelihood, initial_point, max_order)
         self.order = torch.cat([hierarchy.others, hierarchy.effects]).argsort()
         if hierarchy.prior is not None:
-            signs = 2 * torch.randint(2, (_WEIGHT_PAIRS, len(hierarchy.effects)), device=origin.device) - 1
+            signs = 2 * torch.randint(2, (_WEIGHT_PAIRS, len(hierarchy.effects)), device=initial_point.device) - 1
             self._signs = torch.cat([signs, -signs])
 
     def settle(self, theta: Tensor, v: Tensor, unit: Tensor | None = None) -> Frame:
@@ -157,7 +157,7 @@ class Expander:
 
     def _curvature(
         self, times_curvature: Callable[[Tensor], Tensor], u: Tensor, unit: Tensor
-    ) -> tuple[Arrow | Scaled | Thin, Callable[[Tensor], Tensor]]:
+    ) -> tuple[Arrow | Scaled | LowRankCurvature, Callable[[Tensor], Tensor]]:
         """``Frame.curvature``, and ``_Expansion.as_stored`` to match."""
         layout, source = self.structure.likelihood_layout, self.structure.source
         centred, epsilon = self.hierarchy.predictor is None, torch.finfo(self.dtype).eps
@@ -170,8 +170,8 @@ class Expander:
             return products
 
         if source is not None:
-            thin = Thin(thin_root(times, u, epsilon)[:, source], source, u[source])
-            return thin, lambda gradient: (gradient * u_unit)[..., source]
+            low_rank = LowRankCurvature(thin_root(times, u, epsilon)[:, source], source, u[source])
+            return low_rank, lambda gradient: (gradient * u_unit)[..., source]
         root, inverse = Arrow.from_products(layout, times(layout.probes())).root(max(epsilon, _EIGENVALUE_FLOOR))
         if centred:
             return root.square(), lambda gradient: layout.pack(gradient * unit)

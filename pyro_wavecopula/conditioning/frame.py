@@ -17,15 +17,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..cost import Cost, by_torch, of_conditioning
 from ..tapes.batched import Batched
 from ..tapes.pullback import Differentiable
 from ..tapes.tape import Tape
-from .arrow import Arrow, Root
-from .gram import gram_by_blocks, gram_by_entries, targets_of
-from .layout import Layout
-from .precisions import ArrowPrecision, Precision, ThinPrecision
-from .thin import Thin
-from .warp import Warp
+from .linalg.arrow import Arrow, Root
+from .linalg.cholesky import TINY
+from .linalg.gram import gram_by_blocks, gram_by_entries, targets_of
+from .linalg.layout import Layout
+from .linalg.low_rank import LowRankCurvature
+from .linalg.precisions import ArrowPrecision, LowRankPrecision, Precision
+from .warp.spline import Warp
 
 #: log c is held within this, so that P stays finite however far θ strays.
 _MAX_LOG_C = 30
@@ -65,7 +67,7 @@ class Frame:
     dtype: torch.dtype  # The model's.
     diagonal: bool  # Whether the prior is.
     groups: Tensor  # The residuals that touch each block, if the probes are the layout's.
-    curvature: Arrow | Scaled | Thin  # H
+    curvature: Arrow | Scaled | LowRankCurvature  # H
     gradient: Tensor  # The likelihood's gradient at v₀, or its residuals' offset.
     theta: Tensor  # θ₀
     log_c_gradient: Tensor
@@ -126,8 +128,8 @@ class Frame:
         prior, *predictor = (table.double() for table in self._probe(theta.to(self.dtype)))
         prior = _differences(prior, 0) * (-0.5 * log_c).exp()[:, None, None]
 
-        if isinstance(self.curvature, Thin):
-            return Conditional(log_c, *_thin_terms(self.curvature, gradient, prior, *predictor))
+        if isinstance(self.curvature, LowRankCurvature):
+            return Conditional(log_c, *_low_rank_terms(self.curvature, gradient, prior, *predictor))
 
         diagonal: Tensor | None = None
         matrices, linear_terms, tables = [], [], []
@@ -164,7 +166,7 @@ class Frame:
     @property
     def rank(self) -> int:
         """Of a thin curvature; otherwise zero."""
-        return len(self.curvature.root) if isinstance(self.curvature, Thin) else 0
+        return len(self.curvature.root) if isinstance(self.curvature, LowRankCurvature) else 0
 
     @property
     def probes(self) -> int:
@@ -177,6 +179,22 @@ class Frame:
         tables += 2 * self.rank * len(self.unit)
         splines = 8 * self.warp.weights[0].numel() if self.warp else 0
         return self.probe.elements + tables + splines
+
+    @cached_property
+    def cost(self) -> Cost:
+        """What the map adds to the cost of a gradient."""
+        layout = self.layout
+        flops = layout.work + 2 * self.residuals * self.probes**2 + 4 * self.rank**2 * layout.size
+        # A table of residuals is passed over three times: to be differenced, whitened and grouped.
+        entries = len(layout.order) * layout.colours + 3 * self.residuals * self.probes + self.rank * layout.size
+        if self.entries is not None:
+            entries += self.residuals * self.probes * (self.probes + 1)
+        if self.warp:
+            flops += 2 * self.warp.weights.numel()
+            entries += self.warp.weights[0].numel()
+        factorisations = len(layout.blocks) if layout.blocks.shape[1] > TINY else 0
+        own = of_conditioning(2 if self.warp else 1, flops, entries, factorisations)
+        return own.plus(Cost(0.0, by_torch(self.probe).point))
 
     def _gram(self, table: Tensor) -> tuple[Arrow, Tensor]:
         if self.entries is None:
@@ -202,16 +220,16 @@ class Frame:
         return Batched(self.probe)
 
 
-def _thin_terms(
-    thin: Thin, gradient: Tensor, prior: Tensor, predictor: Tensor | None = None
+def _low_rank_terms(
+    low_rank: LowRankCurvature, gradient: Tensor, prior: Tensor, predictor: Tensor | None = None
 ) -> tuple[Precision, Tensor]:
     """P / c and h / c, where both Q and A are diagonal."""
     jacobian, residual = prior.unbind(1)
     scale = torch.ones_like(jacobian)
     if predictor is not None:
-        scale, change = _differences(predictor[..., thin.source], thin.centre).unbind(1)
-        gradient = scale * (gradient - change @ thin.root.T @ thin.root)
-    return ThinPrecision(jacobian.square(), scale, thin.root), gradient - jacobian * residual
+        scale, change = _differences(predictor[..., low_rank.source], low_rank.centre).unbind(1)
+        gradient = scale * (gradient - change @ low_rank.root.T @ low_rank.root)
+    return LowRankPrecision(jacobian.square(), scale, low_rank.root), gradient - jacobian * residual
 
 
 def _differences(table: Tensor, centre: Tensor | int) -> Tensor:

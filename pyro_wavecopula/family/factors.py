@@ -59,7 +59,7 @@ class Triangular:
 
 
 @dataclass
-class Chained:
+class TriangleProduct:
     """F = ``outer`` ``inner``, applied one triangle at a time.
 
     Any ill conditioning lies in ``outer``. So ``inner`` keeps the weights' dtype, as does the one cubic step: the
@@ -171,7 +171,7 @@ class Bordered:
 
 
 Simple = Diagonal | Triangular | LowRank
-Factor = Simple | Chained | Bordered
+Factor = Simple | TriangleProduct | Bordered
 
 
 def _row_norms(left: Tensor, right: Tensor) -> Tensor:

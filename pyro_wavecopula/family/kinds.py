@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .copulas import Copula, GaussianCopula
-from .factors import Chained, Diagonal, Factor, LowRank, Simple, Triangular
+from .factors import Diagonal, Factor, LowRank, Simple, TriangleProduct, Triangular
 
 #: From this many coordinates, the dense factor is cheaper as two triangles than as their product.
 CHAINED = 128
@@ -89,7 +89,7 @@ class Dense(GaussianKind):
         if not isinstance(self.start, Triangular):
             return Triangular(self.start_sd[:, None] * own)
         if self._is_chained:
-            return Chained(self.start, Triangular(own), self.start_sd, self._unit_rows[dtype])
+            return TriangleProduct(self.start, Triangular(own), self.start_sd, self._unit_rows[dtype])
         return Triangular(self.start.tril @ own)
 
     @property

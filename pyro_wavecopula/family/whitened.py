@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .base import get_base
 from .basis import coefficient_count, coefficient_positions
-from .bent import BEND_WEIGHTS, CURVE_WEIGHTS, Bend, BentCopula, Curve
 from .copulas import Copula, GaussianCopula
 from .factors import Bordered, Simple
+from .flow import BEND_WEIGHTS, CURVE_WEIGHTS, Autoregression, Coupling, FlowCopula
 from .joint import WaveletCopula
 from .kinds import KINDS, CopulaKind, GaussianKind, damping
 from .marginal import WaveletMarginal
@@ -88,8 +88,10 @@ class Whitened:
         pace = BEND_PACE * damping(self.bending * self.sizes.location)
         bend = bend.double().view(BEND_WEIGHTS * self.bending, -1) * pace
         centre, unit = self.loc[: self.bending], self._kind.start_sd[: self.bending]
-        curving = Curve(centre, unit, curve.double().view_as(self._earlier) * self._earlier) if self.curved else None
-        return BentCopula(marginals, copula, Bend(centre, unit, bend), curving)
+        curving = (
+            Autoregression(centre, unit, curve.double().view_as(self._earlier) * self._earlier) if self.curved else None
+        )
+        return FlowCopula(marginals, copula, Coupling(centre, unit, bend), curving)
 
     def shape_weights(self, weights: Tensor) -> Tensor:
         """A view ``(dim, coefficients)`` of the shapes' part of a vector that begins with the weights."""

@@ -6,7 +6,7 @@ import statistics
 from ..tapes.internals import internals
 from ..verdict.diagnosis import Diagnosis
 from .loop import History
-from .parts import Parts
+from .state import FitState
 
 _ENDINGS = {
     "converged": "Converged in {steps} steps",
@@ -16,17 +16,17 @@ _ENDINGS = {
 }
 
 
-def describe(parts: Parts) -> list[str]:
+def describe(state: FitState) -> list[str]:
     """Lines on the training, the conditioning, the verdict, and what to do next."""
-    diagnosis, program = parts.verdict.diagnosis, parts.target.program
-    lines = [_training(parts.history, diagnosis)]
+    diagnosis, program = state.verdict.diagnosis, state.target.program
+    lines = [_training(state.history, diagnosis)]
     if not program.names("observed") and not program.names("factor"):
         lines.append("No site is observed, so this is the prior. Were the data passed?")
-    if parts.guide.setup is not None:
-        lines.append(parts.guide.setup.note)
+    if state.guide.setup is not None:
+        lines.append(state.guide.setup.note)
     if notice := internals().notice:
         lines.append(notice)
-    return [*lines, " ".join(diagnosis.verdict()), f"Next: {_advice(parts)}"]
+    return [*lines, " ".join(diagnosis.verdict()), f"Next: {_advice(state)}"]
 
 
 def _training(history: History, diagnosis: Diagnosis) -> str:
@@ -39,14 +39,14 @@ def _training(history: History, diagnosis: Diagnosis) -> str:
     return f"{line} ELBO {elbo:.2f} +/- {error:.2g}." if math.isfinite(elbo) else line
 
 
-def _advice(parts: Parts) -> str:
-    diagnosis, ending = parts.verdict.diagnosis, parts.history.ending
-    if diagnosis.status in ("verified", "corrected") and (ending == "converged" or not parts.target.program.params):
+def _advice(state: FitState) -> str:
+    diagnosis, ending = state.verdict.diagnosis, state.history.ending
+    if diagnosis.status in ("verified", "corrected") and (ending == "converged" or not state.target.program.params):
         return "summary() or to_arviz()."
     if ending == "skips":
         return "give each site a prior whose support is where the model is defined."
     if ending != "converged":
         return "go on with fit(..., guide=result.guide). If it never settles, the posterior may be improper."
-    if parts.guide.setup is not None and parts.guide.setup.rival:
+    if state.guide.setup is not None and state.guide.setup.rival:
         return "constrain the model to one mode, or use a sampler that can cross between them."
     return "refine(), to run chains until they converge."

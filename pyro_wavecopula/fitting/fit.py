@@ -10,30 +10,31 @@ import torch
 
 from ..approximation import Approximation
 from ..arguments import require_count
+from ..correction.coordinates import leapfrog_cost
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula, require_guide
-from ..model.density import Density
-from ..model.isolation import exclusive, isolated, seeded
-from ..model.joint import Joint
-from ..model.outer import refuse_handlers
-from ..model.params import OwnParams
-from ..model.program import Program
-from ..model.recorded import RecordedModel
-from ..model.shards import Shards
+from ..model.density.density import Density
+from ..model.density.joint import Joint
+from ..model.density.recorded import RecordedModel
+from ..model.program.program import Program
+from ..model.program.shards import Shards
+from ..model.sandbox.isolation import exclusive, isolated, seeded
+from ..model.sandbox.open_handlers import refuse_handlers
+from ..model.sandbox.params import OwnParams
 from ..model.target import Target
-from ..model.witness import Testimony, admit
+from ..model.witness.reconcile import checked_density
+from ..model.witness.witness import WitnessReport, admit
 from ..start.examine import examine
 from ..start.first import make_setup
 from ..start.parameters import start_with_parameters, tune_parameters
 from ..verdict.check import call_witness
-from ..verdict.coordinates import leapfrog_cost
 from ..verdict.decide import Verdict, decide
 from ..verdict.diagnosis import Diagnosis
 from ..verdict.plan import Plan
 from .loop import History, Trainer
-from .parts import Parts, common_seed
 from .progress import Progress
 from .result import Fit
+from .state import FitState, common_seed
 
 
 def fit(
@@ -88,16 +89,16 @@ def fit(
                 approximation, history = _train(given, recorded, density, guide, plan, max_steps, bar)
                 target = approximation.setup.target(recorded.joint, density)
                 # 4. The witness. Each time that it objects, the density has dropped a fast path.
-                testimony = None if history.ending == "interrupted" else call_witness(approximation, target)
-                if testimony is None or not testimony.refit:
+                witness_report = None if history.ending == "interrupted" else call_witness(approximation, target)
+                if witness_report is None or not witness_report.refit:
                     break
 
             # 5. The verdict.
-            verdict = _judge(approximation, target, plan, testimony, bar)
+            verdict = _judge(approximation, target, plan, witness_report, bar)
         guide.install(approximation)
         bar.show("Done" if history.ending == "converged" else "Stopped")
 
-    result = Fit(Parts(guide, target, params, history, verdict))
+    result = Fit(FitState(guide, target, params, history, verdict))
     # Chains make up for a guide that has not converged, but not for the model's own parameters.
     is_mended = verdict.diagnosis.ok and not program.params
     if not (result.converged or is_mended) or (check and not verdict.diagnosis.ok):
@@ -129,14 +130,14 @@ def _read_model(joint: Joint, guide: AutoWaveletCopula) -> tuple[RecordedModel, 
         raise ModelError(
             f"fit() needs all the rows of plate '{program.opaque[0].name}'. Index the data with its indices."
         )
-    density = Density(recorded, list(program.params.values()))
+    density = checked_density(recorded, list(program.params.values()))
     if program.opaque and not density.noisy:
         plate = program.opaque[0]
         raise ModelError(
             f"Plate '{plate.name}' shows the same {plate.batch} of its {plate.size} rows in every run. "
             "Pass fit() all the data, or feed batches to SVI yourself."
         )
-    admit(density, recorded.origin)
+    admit(density, recorded.initial_point)
     return recorded, density
 
 
@@ -179,9 +180,9 @@ def _correction_cost(plan: Plan | None, density: Density) -> float:
 
 
 def _judge(
-    approximation: Approximation, target: Target, plan: Plan | None, testimony: Testimony | None, bar: Progress
+    approximation: Approximation, target: Target, plan: Plan | None, witness_report: WitnessReport | None, bar: Progress
 ) -> Verdict:
-    if plan is None or testimony is None:
+    if plan is None or witness_report is None:
         return Verdict(Diagnosis(skipped=["It was not checked: call check() or refine() before relying on it."]))
     bar.show("Checking")
-    return decide(approximation, target, plan, testimony, report=bar.chain_step)
+    return decide(approximation, target, plan, witness_report, report=bar.chain_step)

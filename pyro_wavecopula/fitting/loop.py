@@ -8,15 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation, Setup
-from ..conditioning.cost import frame_cost
+from ..approximation import Approximation
+from ..cost import Cost, of_family
 from ..errors import ModelError
 from ..family.joint import WaveletCopula
-from ..model.density import Cost, Density
+from ..model.density.density import Density
+from ..model.witness.culprit import culprit
 from ..options import Options
 from .model_params import ModelParams
 from .optimiser import Optimiser
-from .stock import Stock, steps_per_call
 from .stopping import Windows, has_levelled, is_thorough, movement, tolerance
 from .tempering import Tempering
 
@@ -35,13 +35,6 @@ _BLOCK = 16
 _MAX_BLOCKS = 4
 #: It takes half a block where a draw costs more nominal seconds than this.
 _COSTLY_DRAW = 0.005
-
-#: The family's own part of a step, in nominal seconds: its fixed operations, the optimiser's for each weight, a dense
-#: factor's for each multiplication, and a draw's for each coordinate.
-_FAMILY_SECONDS = 1.5e-3
-_SECONDS_PER_WEIGHT = 2.5e-8
-_SECONDS_PER_MULTIPLICATION = 1e-10
-_SECONDS_PER_COORDINATE = 2e-7
 
 
 @dataclass
@@ -91,15 +84,14 @@ class Trainer:
         self.windows = Windows(self.state)
 
         self.minibatch = len(density.parts) > 1 and not density.leaves
-        cost = (density.minibatch_cost if self.minibatch else density.cost).plus(frame_cost(setup.frame))
-        self.particles = _particles(cost.plus(_family_cost(setup)))
+        cost = (density.minibatch_cost if self.minibatch else density.cost).plus(setup.frame_cost)
+        cost = cost.plus(of_family(setup.dim, sum(setup.family.sizes), setup.family.sizes.copula))
+        self.particles = _particles(cost)
 
         # Importance weights need the exact density, and a model's own parameters need the ELBO.
         weighted = options.covering and not (density.noisy or self.minibatch or density.leaves)
         self.tempering = Tempering(weighted)
-        steps = steps_per_call(cost, self.particles, setup.dim) if weighted else 1
-        self.stock = Stock(setup, density, self.particles, steps) if steps > 1 else None
-        self.step_cost = Cost(cost.call / steps, cost.point).plus(_family_cost(setup)).batch(self.particles)
+        self.step_cost = cost.batch(self.particles)
         self.at_edge = False
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
@@ -142,12 +134,7 @@ class Trainer:
     def _estimate(self) -> _Estimate:
         weights = self.state[: self.size].requires_grad_()
         family = self.setup.family(weights)
-        if self.at_edge:
-            objective = self._by_score(family)
-        elif self.stock:
-            objective = self._by_stock(family, self.stock)
-        else:
-            objective = self._by_path(family)
+        objective = self._by_score(family) if self.at_edge else self._by_path(family)
 
         gradient, *by_leaf = torch.autograd.grad(objective.surrogate, [weights, *self.density.leaves])
         if by_leaf:
@@ -159,14 +146,6 @@ class Trainer:
         y, log_prob = family.from_noise(self._noise(), self.path_gradient)
         log_weights = self._log_density(y) - log_prob
         return _Objective(self.tempering.shares(log_weights) @ log_weights, log_weights.mean(), y)
-
-    def _by_stock(self, family: WaveletCopula, stock: Stock) -> _Objective:
-        """Differentiate through draws that were evaluated some steps ago."""
-        batch, noise, ratio = stock.take(family)
-        y, log_prob = family.from_noise(noise, self.path_gradient)
-        log_weights = batch.linearised(y) - log_prob
-        shares = self.tempering.shares(log_weights) * ratio
-        return _Objective(shares @ log_weights / shares.sum(), ratio @ log_weights / ratio.sum(), y)
 
     def _by_score(self, family: WaveletCopula) -> _Objective:
         """Differentiate the family's density at fresh draws. The ELBO is that of the family cut off at the edge."""
@@ -218,19 +197,12 @@ class Trainer:
 
     def _cannot_proceed(self, y: Tensor) -> ModelError:
         z, _ = self.setup.to_model(y)
-        problems = (self.density.joint.culprit(point) for point in z)
+        problems = (culprit(self.density.joint, point) for point in z)
         problem = next(filter(None, problems), "the ELBO or its gradient is not finite")
         return ModelError(
             f"The fit cannot proceed: {problem}, in {_MAX_SKIPS_IN_A_ROW} steps running. Give each latent "
             "a prior whose support is only where the model is defined and the data are possible."
         )
-
-
-def _family_cost(setup: Setup) -> Cost:
-    sizes = setup.family.sizes
-    multiplications = sizes.copula**1.5
-    call = _FAMILY_SECONDS + _SECONDS_PER_WEIGHT * sum(sizes) + _SECONDS_PER_MULTIPLICATION * multiplications
-    return Cost(call, _SECONDS_PER_COORDINATE * setup.dim)
 
 
 def _particles(cost: Cost) -> int:

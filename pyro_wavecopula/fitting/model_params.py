@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..model.density import Density
-from ..model.units import FEW, ScaledParams
+from ..model.density.density import Density
+from ..model.density.scaled_params import FEW, ScaledParams
 from .stopping import TOLERANCE, rise
 
 #: A few parameters have settled once none moves further between two windows than this many standard errors. Such a

@@ -16,10 +16,11 @@ from torch import Tensor
 
 from ..arguments import require_count
 from ..arviz_api import from_groups, summarise
+from ..correction.importance import KHAT_LIMIT, weigh
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
-from ..model.isolation import exclusive, seeded
-from ..model.outer import refuse_handlers
+from ..model.sandbox.isolation import exclusive, seeded
+from ..model.sandbox.open_handlers import refuse_handlers
 from ..output import draws, plots, prediction
 from ..output.inference_data import convert
 from ..output.source import Source, corrected_source
@@ -28,12 +29,11 @@ from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, wr
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.decide import Verdict
 from ..verdict.diagnosis import Diagnosis, Status
-from ..verdict.importance import KHAT_LIMIT, weigh
 from ..verdict.plan import Plan
 from . import saving
 from .description import describe
-from .parts import Parts, common_seed
 from .progress import Progress
+from .state import FitState, common_seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,31 +55,31 @@ class Fit:
     It can be pickled and deep-copied if its model and arguments can.
     """
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
-        self._judged = parts.guide.approximation()  # What the verdict is about.
-        with parts.params.active():
-            self._snapshot = prediction.take_snapshot(self._judged, parts.target)
+    def __init__(self, state: FitState) -> None:
+        self._state = state
+        self._judged = state.guide.approximation()  # What the verdict is about.
+        with state.params.active():
+            self._snapshot = prediction.take_snapshot(self._judged, state.target)
 
     @property
     def guide(self) -> AutoWaveletCopula:
         """The trained guide, which no correction changes. If it is trained further, the verdict and chains lapse."""
-        return self._parts.guide
+        return self._state.guide
 
     @property
     def elbo(self) -> list[float]:
         """The estimate of the ELBO at each step."""
-        return self._parts.history.elbo
+        return self._state.history.elbo
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser settled. That does not mean that the family can reach the posterior."""
-        return self._parts.history.ending == "converged"
+        return self._state.history.ending == "converged"
 
     @property
     def skipped_steps(self) -> int:
         """How many steps were left out because they were not finite."""
-        return self._parts.history.skipped
+        return self._state.history.skipped
 
     @property
     def diagnosis(self) -> Diagnosis:
@@ -104,7 +104,7 @@ class Fit:
     @property
     def params(self) -> dict[str, Tensor]:
         """The fitted values of the model's own parameters, by their names in the param store."""
-        return self._parts.params.constrained()
+        return self._state.params.constrained()
 
     def sample(
         self,
@@ -186,7 +186,7 @@ class Fit:
         """As :func:`check`. That becomes the fit's verdict, but corrected draws stay, unless they share an error."""
         plan, earlier = Plan(False, effort, chains, gradients, num_samples), self._current().verdict
         with self._as_fitted("check()", seed):
-            verdict = judge(self.guide.approximation(), self._parts.target, plan)
+            verdict = judge(self.guide.approximation(), self._state.target, plan)
         if earlier.diagnosis.from_chains and not verdict.is_beyond_repair:
             found = verdict.diagnosis
             corrections = found.problems or earlier.diagnosis.corrections
@@ -202,9 +202,9 @@ class Fit:
         :param effort: Multiplies the further budget, which is about two minutes.
         """
         plan, earlier = Plan(True, effort), self._current().verdict.chains
-        is_shown = progress and self._parts.target.joint.shards.rank == 0
+        is_shown = progress and self._state.target.joint.shards.rank == 0
         with self._as_fitted("refine()", seed), Progress(is_shown) as bar:
-            self._record(judge(self.guide.approximation(), self._parts.target, plan, earlier, bar.chain_step))
+            self._record(judge(self.guide.approximation(), self._state.target, plan, earlier, bar.chain_step))
         warn_unless_ok(self.diagnosis)
         return self
 
@@ -212,9 +212,9 @@ class Fit:
         """The log marginal likelihood, by importance sampling from the guide. It warns if k̂ is over 0.7."""
         num_samples = require_count("num_samples", num_samples)
         with self._as_fitted("log_evidence()", seed):
-            if reason := self._parts.target.obstacle():
+            if reason := self._state.target.obstacle():
                 raise ModelError(f"The evidence cannot be estimated: {reason}.")
-            weights = weigh(self.guide.approximation(), self._parts.target.density, num_samples)
+            weights = weigh(self.guide.approximation(), self._state.target.density, num_samples)
         if not weights.khat <= KHAT_LIMIT:
             warnings.warn(
                 f"The log evidence may be too low: k-hat is {weights.khat:.2f}.", PosteriorWarning, stacklevel=2
@@ -247,14 +247,14 @@ class Fit:
         write_fit(path, self._stored())
 
     def __reduce__(self) -> tuple:
-        program = self._parts.target.program
+        program = self._state.target.program
         return _unpickle, (to_content(self._stored()), program.model, program.args, program.kwargs)
 
     def __repr__(self) -> str:
         return "\n".join(describe(self._current()))
 
     def _repr_html_(self) -> str:
-        sites = sorted(self._parts.target.program.sites, key=lambda site: site.size)
+        sites = sorted(self._state.target.program.sites, key=lambda site: site.size)
         totals = accumulate(site.size for site in sites)
         shown = [site.name for site, total in zip(sites, totals) if total <= _NOTEBOOK_SCALARS]
         lines = describe(self._current())
@@ -266,21 +266,21 @@ class Fit:
         table = self.summary(shown, num_samples=_NOTEBOOK_DRAWS, seed=0)
         return words + table.to_html(max_rows=_NOTEBOOK_ROWS, float_format="{:.4g}".format)
 
-    def _current(self) -> Parts:
+    def _current(self) -> FitState:
         """The parts, less a verdict that is about other weights than the guide now has."""
         now = self.guide.approximation()
         if now.setup is self._judged.setup and torch.equal(now.weights, self._judged.weights):
-            return self._parts
+            return self._state
         lapsed = Diagnosis(skipped=["The guide has changed since this fit was checked."])
-        return self._parts._replace(verdict=Verdict(lapsed))
+        return self._state._replace(verdict=Verdict(lapsed))
 
     def _record(self, verdict: Verdict) -> None:
-        self._parts, self._judged = self._parts._replace(verdict=verdict), self.guide.approximation()
+        self._state, self._judged = self._state._replace(verdict=verdict), self.guide.approximation()
 
     def _source(self, refine: bool | None) -> Source:
         if refine not in (None, True, False):
             raise ValueError(f"refine must be True, False or None, but got {refine!r}.")
-        approximation, target, verdict = self.guide.approximation(), self._parts.target, self._current().verdict
+        approximation, target, verdict = self.guide.approximation(), self._state.target, self._current().verdict
         if verdict.diagnosis.from_chains and (refine is None or refine):
             return Source(approximation, target, verdict.chains)
         if not refine:
@@ -300,20 +300,20 @@ class Fit:
         """For a method that needs only as much of the model as these sites do."""
         refuse_handlers(caller, uses_density=bool(refine))
         with self._private(seed):
-            self._snapshot.require_drawable(self._parts.target.program, sites)
+            self._snapshot.require_drawable(self._state.target.program, sites)
             yield self._source(refine)
 
     @contextmanager
     def _as_fitted(self, caller: str, seed: int | None, is_collective: bool = True) -> Iterator[None]:
         """For a method that needs the model and its data. All processes of a sharded fit call a collective one."""
         refuse_handlers(caller)
-        with self._private(common_seed(self._parts.target.joint.shards, seed) if is_collective else seed):
+        with self._private(common_seed(self._state.target.joint.shards, seed) if is_collective else seed):
             self._require_as_fitted()
             yield
 
     def _require_as_fitted(self) -> None:
         """Refuse a model that has changed, and a guide that was started afresh for one with other supports."""
-        joint, setup = self._parts.target.joint, self.guide.approximation().setup
+        joint, setup = self._state.target.joint, self.guide.approximation().setup
         self._snapshot.require_unchanged(joint.program)
         if setup is not self._judged.setup and (self.guide.misfit(joint) or not same_layout(joint, setup)):
             raise ModelError("This fit's guide has since been fitted to another model. Fit again, with a new guide.")
@@ -321,7 +321,7 @@ class Fit:
     @contextmanager
     def _private(self, seed: int | None) -> Iterator[None]:
         """Run in the fit's own param store."""
-        with exclusive(), seeded(seed), torch.inference_mode(False), self._parts.params.active():
+        with exclusive(), seeded(seed), torch.inference_mode(False), self._state.params.active():
             yield
 
 

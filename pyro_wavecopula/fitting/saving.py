@@ -11,37 +11,37 @@ from torch import Tensor
 from ..approximation import Approximation
 from ..errors import ModelError
 from ..guide.auto import AutoWaveletCopula
-from ..model.joint import Joint
-from ..model.params import OwnParams
-from ..model.program import Program
-from ..model.shards import Shards
-from ..model.sites import difference
+from ..model.density.joint import Joint
+from ..model.program.program import Program
+from ..model.program.shards import Shards
+from ..model.program.sites import difference
+from ..model.sandbox.params import OwnParams
 from ..storage import records
 from ..storage.fit_file import StoredFit, decode_chains, encode_chains
 from ..verdict.decide import Verdict
 from ..verdict.diagnosis import Diagnosis, SiteEvidence
 from ..verdict.drift import Drift
 from .loop import History
-from .parts import Parts
+from .state import FitState
 
 _OPTIONS = ["copula", "rank", "base", "wavelet", "knots", "conditional", "path_gradient"]
 #: A site's log density may differ by this share on another machine, in float32 and in float64.
 _SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-4, 1e-7
 
 
-def to_stored(parts: Parts) -> StoredFit:
-    approximation, target = parts.guide.approximation(), parts.target
-    setup, diagnosis, chains = approximation.setup, parts.verdict.diagnosis, parts.verdict.chains
+def to_stored(state: FitState) -> StoredFit:
+    approximation, target = state.guide.approximation(), state.target
+    setup, diagnosis, chains = approximation.setup, state.verdict.diagnosis, state.verdict.chains
     # The guide's draws may be impossible under the model, but the chains' are not.
     points = approximation.draw(setup.noise(1))[0] if chains is None else chains.latest
     point = points[0].to(setup.dtype, copy=True)
     rows = {"drifts": list(map(list, diagnosis.drifts)), "evidence": list(map(list, diagnosis.evidence))}
     return StoredFit(
-        options={name: getattr(parts.guide.options, name) for name in _OPTIONS},
+        options={name: getattr(state.guide.options, name) for name in _OPTIONS},
         setup=records.encode(setup),
         weights=approximation.weights,
-        params=parts.params.unconstrained(),
-        history=dataclasses.asdict(parts.history),
+        params=state.params.unconstrained(),
+        history=dataclasses.asdict(state.history),
         diagnosis=vars(diagnosis) | rows,
         point=point,
         terms=None if target.joint.shards.plate or target.obstacle() else _terms(target.joint, point),
@@ -49,7 +49,7 @@ def to_stored(parts: Parts) -> StoredFit:
     )
 
 
-def from_stored(stored: StoredFit, model: Callable, args: tuple, kwargs: dict[str, Any] | None, name: str) -> Parts:
+def from_stored(stored: StoredFit, model: Callable, args: tuple, kwargs: dict[str, Any] | None, name: str) -> FitState:
     """:param name: What to call the stored fit in an error."""
     params, mismatch = OwnParams(), f"{name} was fitted to a different model, or to different data"
     with params.active():
@@ -77,7 +77,7 @@ def from_stored(stored: StoredFit, model: Callable, args: tuple, kwargs: dict[st
     diagnosis.drifts = [Drift(*row) for row in diagnosis.drifts]
     diagnosis.evidence = [SiteEvidence(*row) for row in diagnosis.evidence]
     chains = None if stored.chains is None else decode_chains(stored.chains, program.device)
-    return Parts(guide, target, params, History(**stored.history), Verdict(diagnosis, chains))
+    return FitState(guide, target, params, History(**stored.history), Verdict(diagnosis, chains))
 
 
 def _parameter_change(stored: StoredFit, params: OwnParams) -> str | None:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..approximation import Approximation, Setup, gather
 from ..arguments import choose_sites, require_count
 from ..errors import ModelError
-from ..model.sites import Site
+from ..model.program.sites import Site
 from ..options import Options
 from .base import StatefulGuide, is_training
 from .monitor import Call
@@ -107,7 +107,7 @@ class AutoWaveletCopula(StatefulGuide):
 
     def get_base_dist(self) -> dist.TorchDistribution:
         """The standard normal that :meth:`get_transform` maps from."""
-        return dist.Normal(torch.zeros_like(self._ready().origin), 1.0).to_event(1)
+        return dist.Normal(torch.zeros_like(self._ready().initial_point), 1.0).to_event(1)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> torch.distributions.Transform:
         """The map from :meth:`get_base_dist` to :meth:`get_posterior`, as ``NeuTraReparam`` uses it."""

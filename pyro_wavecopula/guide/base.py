@@ -12,20 +12,21 @@ from torch import Tensor, nn
 
 from ..approximation import Approximation, Setup
 from ..errors import ModelError, PosteriorWarning
-from ..model.density import Density
-from ..model.isolation import PROBE_SEED, exclusive, seeded
-from ..model.joint import Joint
-from ..model.program import Program
-from ..model.shards import Shards
-from ..model.sites import difference
+from ..model.density.density import Density
+from ..model.density.joint import Joint
+from ..model.program.program import Program
+from ..model.program.shards import Shards
+from ..model.program.sites import difference
+from ..model.sandbox.isolation import PROBE_SEED, exclusive, seeded
 from ..model.target import Target
+from ..model.witness.reconcile import checked_density
 from ..start.epoch import EpochRestart
 from ..start.examine import examine, is_other_data, misfit, same_layout
 from ..start.first import make_setup
 from ..storage import records
 from ..tapes.internals import outside_jit
 from . import store
-from .monitor import Call, Drift
+from .monitor import Call, DensityChange
 from .persistent import PersistentGuide
 
 #: The recorded supports are compared with the model's at one draw, and this many SDs out on either side.
@@ -123,7 +124,7 @@ class StatefulGuide(PersistentGuide):
     def _make_setup(self, joint: Joint) -> tuple[Setup, Density | None]:
         with torch.enable_grad():
             recorded = examine(joint, self._options)
-            density = Density(recorded) if self._options.warm and recorded.density else None
+            density = checked_density(recorded) if self._options.warm and recorded.density else None
             setup = make_setup(recorded, self._options, density)
         if change := _misfit_at_draws(joint, Approximation(setup, setup.initial_weights())):
             raise ModelError(
@@ -213,7 +214,7 @@ class StatefulGuide(PersistentGuide):
             joint = self._joint(call, setup)
             self._require_same_sites(joint)
             change = self.misfit(joint)
-            drift = self._monitor.drift(joint, setup) if setup.family.warm and not change else Drift.NONE
+            drift = self._monitor.drift(joint, setup) if setup.family.warm and not change else DensityChange.NONE
 
         if change:
             self._monitor.misfits += 1
@@ -222,8 +223,8 @@ class StatefulGuide(PersistentGuide):
                     f"The model keeps changing under the guide: {change}. Sample on a fixed support, then rescale."
                 )
             _warn(f"Since the guide was made, {change}. It starts afresh, and its training so far is lost.")
-        if change or (drift is not Drift.NONE and self._options.warm):
-            self._start_again(joint, only_if_better=drift is Drift.SETTLED)
+        if change or (drift is not DensityChange.NONE and self._options.warm):
+            self._start_again(joint, only_if_better=drift is DensityChange.SETTLED)
         if self._setup is setup and joint.common_scale != setup.common_scale:
             self._setup = replace(setup, common_scale=joint.common_scale)
             self._encoded = None
@@ -242,7 +243,7 @@ class StatefulGuide(PersistentGuide):
     def _add_to_epoch(self, epoch: EpochRestart, call: Call) -> None:
         setup = self._setup
         assert setup is not None
-        epoch.add(lambda args, kwargs: self._joint(call, setup), setup.origin, call.args, call.kwargs)
+        epoch.add(lambda args, kwargs: self._joint(call, setup), setup.initial_point, call.args, call.kwargs)
         if epoch.full:
             self._monitor.epoch = None
             if restarted := epoch.restart(setup, self._options):

@@ -12,12 +12,12 @@ from pyro.poutine import runtime
 from torch import Tensor
 
 from ..approximation import Setup
-from ..model.joint import Joint
-from ..model.mutation import ModelState
-from ..model.program import Program
-from ..model.shards import Shards
+from ..model.density.joint import Joint
+from ..model.program.program import Program
+from ..model.program.shards import Shards
+from ..model.sandbox.mutation import ModelState
 from ..start.epoch import EpochRestart
-from ..start.examine import fingerprint_at_origin, fingerprints_differ
+from ..start.examine import fingerprint_at_start, fingerprints_differ
 
 #: Reviews come ever more seldom, up to this many calls apart. One costs about as much as a step.
 _REVIEW_GAP = 31
@@ -53,7 +53,7 @@ class Call(NamedTuple):
         return Joint(program, Shards(), float(self.scale) if all_scaled else 1.0)
 
 
-class Drift(Enum):
+class DensityChange(Enum):
     """How the density has moved since the guide's start."""
 
     NONE = auto()
@@ -127,18 +127,18 @@ class Monitor:
         self._schedule()
         return True
 
-    def drift(self, joint: Joint, setup: Setup) -> Drift:
+    def drift(self, joint: Joint, setup: Setup) -> DensityChange:
         """Review the density of a model that has the setup's sites."""
         weights = _site_weights(joint)
         if self._weights is None:  # The setup was loaded, or came from ``fit``.
             self._weights = weights
             self._accepted = setup.fingerprint
         if any(weights[name].is_far_from(self._weights[name]) for name in weights.keys() & self._weights.keys()):
-            return Drift.REWEIGHTED
-        if self._accepted is not None and self._has_settled_elsewhere(fingerprint_at_origin(joint, setup)):
+            return DensityChange.REWEIGHTED
+        if self._accepted is not None and self._has_settled_elsewhere(fingerprint_at_start(joint, setup)):
             self._accepted = self._latest
-            return Drift.SETTLED
-        return Drift.NONE
+            return DensityChange.SETTLED
+        return DensityChange.NONE
 
     def _has_settled_elsewhere(self, fingerprint: float | None) -> bool:
         if fingerprint is None:

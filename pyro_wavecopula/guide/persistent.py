@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from ..approximation import Setup
 from ..errors import ModelError, PosteriorWarning
-from ..model.sites import difference
+from ..model.program.sites import difference
 from ..options import Options
 from ..storage import records
 from ..tapes.internals import outside_jit
@@ -79,7 +79,7 @@ class PersistentGuide(AutoContinuous):
         self.prototype_trace = Trace()
         self._prototype_frames = {}
         self._unconstrained_shapes = {site.name: torch.Size(site.free_shape) for site in setup.sites}
-        values = setup.values(setup.origin[None])
+        values = setup.values(setup.initial_point[None])
         for site in setup.sites:
             frames = tuple(CondIndepStackFrame(p.name, p.dim, p.batch, 0, p.size) for p in site.plates)
             self._prototype_frames.update({frame.name: frame for frame in frames if frame.size > 0})

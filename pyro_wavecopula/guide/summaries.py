@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..approximation import Approximation, gather
-from ..model.sites import columns
+from ..model.program.sites import columns
 
 #: What has no closed form comes from the most draws that hold this many numbers, within these limits.
 _MAX_ELEMENTS = 30_000_000

@@ -6,28 +6,31 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .density import Density
-from .joint import Joint
-from .program import Program
-from .recorded import RecordedModel
+from .density.density import Density
+from .density.joint import Joint
+from .density.recorded import RecordedModel
+from .program.program import Program
+from .witness.reconcile import checked_density
 
 
 class Target:
     """Its density is made on first use, since draws and predictions do not need it.
 
-    :param origin: An unconstrained point at which the model is known to run.
+    :param initial_point: An unconstrained point at which the model is known to run.
     :param observed: The sites that had data when the guide was made.
     """
 
-    def __init__(self, joint: Joint, origin: Tensor, observed: Sequence[str], density: Density | None = None) -> None:
+    def __init__(
+        self, joint: Joint, initial_point: Tensor, observed: Sequence[str], density: Density | None = None
+    ) -> None:
         self.joint, self.program = joint, joint.program
-        self.origin, self.observed = origin, observed
+        self.initial_point, self.observed = initial_point, observed
         if density is not None:
             self.density = density
 
     @cached_property
     def density(self) -> Density:
-        return Density(RecordedModel(self.joint, self.origin))
+        return checked_density(RecordedModel(self.joint, self.initial_point))
 
     def obstacle(self) -> str | None:
         """Why the model's exact density is not to be had, if it is not."""

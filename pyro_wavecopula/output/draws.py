@@ -9,11 +9,11 @@ from torch import Tensor
 from ..approximation import gather
 from ..arguments import choose_sites
 from ..errors import ModelError
-from ..model.derived import with_derived
-from ..model.isolation import isolated
-from ..model.joint import site_log_prob
-from ..model.program import Program
-from ..model.replay import Values, over_draws, run_at, with_discrete
+from ..model.density.joint import site_log_prob
+from ..model.program.derived import with_derived
+from ..model.program.program import Program
+from ..model.program.replay import Values, over_draws, run_at, with_discrete
+from ..model.sandbox.isolation import isolated
 from ..model.target import Target
 from .source import Source
 

@@ -11,11 +11,11 @@ from ..approximation import gather
 from ..arguments import choose_sites
 from ..arviz_api import from_groups
 from ..guide.auto import AutoWaveletCopula, require_guide
-from ..model.derived import with_derived
-from ..model.isolation import seeded
-from ..model.outer import refuse_handlers
-from ..model.replay import run_at, with_discrete
-from ..model.sites import Message
+from ..model.program.derived import with_derived
+from ..model.program.replay import run_at, with_discrete
+from ..model.sandbox.handlers import Message
+from ..model.sandbox.isolation import seeded
+from ..model.sandbox.open_handlers import refuse_handlers
 from . import draws, prediction
 from .source import Source, corrected_source
 

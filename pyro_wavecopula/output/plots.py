@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..approximation import Approximation, gather
 from ..arguments import choose_sites, require_count
-from ..model.derived import with_derived
-from ..model.sites import Site, columns
-from ..verdict.importance import guide_draws
+from ..correction.importance import guide_draws
+from ..model.program.derived import with_derived
+from ..model.program.sites import Site, columns
 from .draws import sample
 from .source import Source
 

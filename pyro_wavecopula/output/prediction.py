@@ -10,12 +10,12 @@ from torch import Tensor
 from ..approximation import Approximation, gather
 from ..arguments import choose_sites, require_count
 from ..errors import ModelError
-from ..model.isolation import PROBE_SEED, isolated, seeded
-from ..model.outer import interventions
-from ..model.program import Program
-from ..model.replay import Values, over_draws, run_at, with_discrete
-from ..model.sites import Message
-from ..model.snapshot import Snapshot
+from ..model.program.program import Program
+from ..model.program.replay import Values, over_draws, run_at, with_discrete
+from ..model.program.snapshot import Snapshot
+from ..model.sandbox.handlers import Message
+from ..model.sandbox.isolation import PROBE_SEED, isolated, seeded
+from ..model.sandbox.open_handlers import interventions
 from ..model.target import Target
 from .draws import is_row_level
 from .source import Source

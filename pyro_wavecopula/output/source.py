@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..approximation import Approximation
 from ..arguments import require_count
+from ..correction.chains import run_on
 from ..errors import ModelError
-from ..model.replay import Values
+from ..model.program.replay import Values
 from ..model.target import Target
 from ..sampler.history import ChainHistory, Draw
-from ..verdict.chains import run_on
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.plan import Plan
 

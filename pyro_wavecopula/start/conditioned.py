@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..conditioning.cost import frame_cost
 from ..conditioning.expansion import Expander
 from ..conditioning.frame import Frame
-from ..conditioning.regression import fit_warp
-from ..conditioning.warp import KNOTS
+from ..conditioning.warp.regression import fit_warp
+from ..conditioning.warp.spline import KNOTS
 from ..family.factors import Diagonal
-from ..model.density import Density
+from ..model.density.density import Density
 from .gaussian import Gaussian, dense_start, diagonal_start, evaluate
 from .warm import require_finite, strides
 
@@ -55,18 +54,18 @@ _DESIGN_POWER = 0.25
 
 
 def start_conditioned(
-    expander: Expander, density: Density | None, origin: Tensor, scale: float
+    expander: Expander, density: Density | None, initial_point: Tensor, scale: float
 ) -> tuple[Frame, Gaussian]:
-    """The frame, and θ's Gaussian. Without a density, both stay at ``origin``."""
+    """The frame, and θ's Gaussian. Without a density, both stay at ``initial_point``."""
     hierarchy = expander.hierarchy
-    theta = origin[hierarchy.others]
+    theta = initial_point[hierarchy.others]
     start = Gaussian(theta, Diagonal(torch.full_like(theta, scale)))
-    frame = expander.settle(theta, origin[hierarchy.effects])
+    frame = expander.settle(theta, initial_point[hierarchy.effects])
     if density is None:
         return frame, start
 
     start = start._replace(stride=strides(density.joint.program)[hierarchy.others])
-    round_cost = density.cost.plus(frame_cost(frame)).batch(2 * (len(theta) + _ALWAYS_DENSE))
+    round_cost = density.cost.plus(frame.cost).batch(2 * (len(theta) + _ALWAYS_DENSE))
     fitter = _ThetaFitter(frame, density, dense=len(theta) <= _ALWAYS_DENSE or round_cost < _CHEAP_DENSE_ROUND)
     for _ in range(_MAX_TURNS):
         previous, start = start, fitter.fit(frame, start)
@@ -100,7 +99,7 @@ class _ThetaFitter:
 
         if not self.dense:
             return diagonal_start(log_density, start, _ROUNDS_PER_TURN)
-        if frame_cost(frame).point > _COSTLY_DRAW:
+        if frame.cost.point > _COSTLY_DRAW:
             return dense_start(log_density, start, _ROUNDS_PER_TURN, _FEW_SPARE_PAIRS)
         return dense_start(log_density, start, _ROUNDS_PER_TURN)
 

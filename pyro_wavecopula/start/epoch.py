@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..approximation import Setup
 from ..family.factors import Diagonal
-from ..model.density import Density
-from ..model.joint import Joint
-from ..model.recorded import RecordedModel
+from ..model.density.density import Density
+from ..model.density.joint import Joint
+from ..model.density.recorded import RecordedModel
+from ..model.witness.reconcile import checked_density
 from ..options import Options
 from .gaussian import Gaussian, dense_start
 from .whiten import whiten
@@ -47,7 +48,7 @@ class EpochRestart:
         return len(self.densities) >= self.wanted
 
     def add(
-        self, make_joint: Callable[[tuple, dict], Joint], origin: Tensor, args: tuple, kwargs: dict[str, Any]
+        self, make_joint: Callable[[tuple, dict], Joint], initial_point: Tensor, args: tuple, kwargs: dict[str, Any]
     ) -> None:
         """Keep a batch, unless it is the last one again, as it is for each of several particles."""
         given = _arguments(args, kwargs)
@@ -56,7 +57,7 @@ class EpochRestart:
         self.latest = given
         joint = make_joint(args, kwargs)
         if not joint.program.hidden:
-            self.densities.append(Density(RecordedModel(joint, origin)))
+            self.densities.append(checked_density(RecordedModel(joint, initial_point)))
 
     def restart(self, setup: Setup, options: Options) -> Setup | None:
         """The setup around a start from all the batches, or ``None`` if that start fails."""

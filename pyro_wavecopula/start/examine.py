@@ -8,14 +8,15 @@ from torch import Tensor
 
 from ..approximation import Setup
 from ..errors import ModelError
-from ..model.isolation import PROBE_SEED, seeded
-from ..model.joint import Joint
-from ..model.origin import find_origin, given_origin, mark_idle, prior_origin
-from ..model.recorded import RecordedModel
-from ..model.sites import columns, difference, split
+from ..model.density.joint import Joint
+from ..model.density.recorded import RecordedModel
+from ..model.density.unused import mark_unused
+from ..model.program.sites import columns, difference, split
+from ..model.sandbox.isolation import PROBE_SEED, seeded
 from ..model.target import fingerprint, missing_density
-from ..model.witness import wrong_support
+from ..model.witness.witness import wrong_support
 from ..options import Options
+from .initial_point import find_initial_point, given_point, prior_centre
 from .whiten import check_memory
 
 #: Once glibc has freed a block of this many bytes, it reuses smaller ones, and stops paging them in at every step.
@@ -36,12 +37,12 @@ def examine(joint: Joint, options: Options) -> RecordedModel:
         raise NoLatents("The model has no continuous latent sites. Use an empty guide instead, or check its obs=.")
     if options.copula == "gaussian":
         check_memory(program.dim)
-    given = None if options.init_loc_fn is None else joint.shards.first(given_origin(program, options.init_loc_fn))
+    given = None if options.init_loc_fn is None else joint.shards.first(given_point(program, options.init_loc_fn))
     if missing_density(program):
-        return RecordedModel(joint, prior_origin(program) if given is None else given, density=False)
-    origin = find_origin(joint, given)
-    mark_idle(joint, origin)
-    return RecordedModel(joint, origin)
+        return RecordedModel(joint, prior_centre(program) if given is None else given, density=False)
+    initial_point = find_initial_point(joint, given)
+    mark_unused(joint, initial_point)
+    return RecordedModel(joint, initial_point)
 
 
 def misfit(joint: Joint, known: Setup, points: Tensor) -> str | None:
@@ -62,14 +63,14 @@ def misfit(joint: Joint, known: Setup, points: Tensor) -> str | None:
     points = points.to(known.dtype)
     if name := wrong_support(joint.program, points, known.values, known.sites):
         return f"the support of site '{name}' has changed"
-    if name := _no_longer_idle(_laid_out_as(joint, known), points[0]):
+    if name := _no_longer_unused(_laid_out_as(joint, known), points[0]):
         return f"the mask of site '{name}' has changed"
     return None
 
 
-def fingerprint_at_origin(joint: Joint, known: Setup) -> float | None:
+def fingerprint_at_start(joint: Joint, known: Setup) -> float | None:
     """What ``known.fingerprint`` would be, had ``known`` been made for this model with the same sites."""
-    return fingerprint(_laid_out_as(joint, known), known.origin)
+    return fingerprint(_laid_out_as(joint, known), known.initial_point)
 
 
 def fingerprints_differ(before: float | None, now: float | None) -> bool:
@@ -80,13 +81,13 @@ def fingerprints_differ(before: float | None, now: float | None) -> bool:
 
 def is_other_data(joint: Joint, known: Setup) -> bool:
     """Whether the density is clearly not the one that ``known`` was made for."""
-    return known.fingerprint is not None and fingerprints_differ(known.fingerprint, fingerprint_at_origin(joint, known))
+    return known.fingerprint is not None and fingerprints_differ(known.fingerprint, fingerprint_at_start(joint, known))
 
 
 def same_layout(joint: Joint, known: Setup) -> bool:
     """Whether a flat vector means the same to a model that has been examined as it does to ``known``."""
     return all(
-        now.name == before.name and _equal(now.idle, before.idle) and _equal(now.centre, before.centre)
+        now.name == before.name and _equal(now.unused, before.unused) and _equal(now.centre, before.centre)
         for now, before in zip(joint.program.sites, known.sites, strict=True)
     )
 
@@ -99,7 +100,7 @@ def _laid_out_as(joint: Joint, known: Setup) -> Joint:
 
 
 @torch.no_grad()
-def _no_longer_idle(joint: Joint, point: Tensor) -> str | None:
+def _no_longer_unused(joint: Joint, point: Tensor) -> str | None:
     """A site whose idle elements the model now reads. The guide gives those a density, which would then be wrong."""
     program = joint.program
 
@@ -109,9 +110,9 @@ def _no_longer_idle(joint: Joint, point: Tensor) -> str | None:
             return sum(term.item() for term in joint.terms(run, []).values())
 
     for site in program.sites:
-        if site.idle is not None and not missing_density(program):
+        if site.unused is not None and not missing_density(program):
             moved = point.clone()
-            moved[columns(program.sites, [site.name]).reshape(site.free_shape)[site.idle.cpu()]] += 1
+            moved[columns(program.sites, [site.name]).reshape(site.free_shape)[site.unused.cpu()]] += 1
             if abs(log_density(moved) - log_density(point)) > 0:
                 return site.name
     return None

@@ -5,16 +5,17 @@ from contextlib import suppress
 import torch
 
 from ..approximation import Setup
-from ..conditioning.effects import non_gaussian_candidates
+from ..conditioning.detect.effects import non_gaussian_candidates
+from ..conditioning.detect.hierarchy import find_hierarchy
+from ..conditioning.detect.structure import MAX_ORDER, MAX_ORDER_IF_ASKED
 from ..conditioning.expansion import Expander
 from ..conditioning.frame import Frame
-from ..conditioning.hierarchy import find_hierarchy
-from ..conditioning.structure import MAX_ORDER, MAX_ORDER_IF_ASKED
 from ..errors import ModelError, Unsuitable
 from ..family.factors import Diagonal
-from ..model.density import Density
-from ..model.recorded import RecordedModel
+from ..model.density.density import Density
+from ..model.density.recorded import RecordedModel
 from ..model.target import fingerprint, missing_density
+from ..model.witness.reconcile import checked_density
 from ..options import Options
 from .conditioned import start_conditioned
 from .gaussian import Gaussian
@@ -29,11 +30,11 @@ _MAX_STANDARDISED = 20_000
 
 def make_setup(recorded: RecordedModel, options: Options, density: Density | None = None) -> Setup:
     """The setup, whose zero weights stand for the warm start."""
-    program, origin = recorded.joint.program, recorded.origin.double()
+    program, initial_point = recorded.joint.program, recorded.initial_point.double()
     constrainer = recorded.constrainer()
     warm = options.warm and recorded.density
     if warm and density is None:
-        density = Density(recorded)
+        density = checked_density(recorded)
     density = density if warm else None
     scale = options.init_scale or _PYRO_INIT_SCALE
 
@@ -45,13 +46,13 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
         if options.conditional is True:
             raise ModelError(f"conditional=True, but {reason}. Use conditional='auto'.") from None
         note = f"No site is conditioned: {reason}."
-        start = Gaussian(origin, Diagonal(torch.full_like(origin, scale)))
+        start = Gaussian(initial_point, Diagonal(torch.full_like(initial_point, scale)))
         if density is not None:
             start, rival = start_plain(density, start, options, constrainer)
 
     # A batch alone misplaces the posterior by about its own, wider, SD.
     reach = max([1.0] + [(plate.size / plate.batch) ** 0.5 for plate in program.opaque]) if warm else 1 / scale
-    family = whiten(start, len(origin), reach, warm, options, frame.layout.work if frame else 0)
+    family = whiten(start, len(initial_point), reach, warm, options, frame.layout.work if frame else 0)
     return Setup(
         sites=program.sites,
         observed=program.names("observed"),
@@ -63,8 +64,8 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
         note=note,
         rival=rival,
         options=options.family(),
-        origin=recorded.origin,
-        fingerprint=fingerprint(recorded.joint, recorded.origin),
+        initial_point=recorded.initial_point,
+        fingerprint=fingerprint(recorded.joint, recorded.initial_point),
     )
 
 
@@ -72,7 +73,7 @@ def _condition(
     recorded: RecordedModel, options: Options, density: Density | None, scale: float
 ) -> tuple[Frame, Gaussian]:
     """The frame and θ's start, or :class:`Unsuitable`."""
-    joint, origin = recorded.joint, recorded.origin
+    joint, initial_point = recorded.joint, recorded.initial_point
     program = joint.program
     if options.conditional is False:
         raise Unsuitable("conditional=False")
@@ -86,16 +87,18 @@ def _condition(
         if program.opaque:
             raise Unsuitable(f"plate '{program.opaque[0].name}' shows only a batch of its rows")
         if len(program.parts) > 1:
-            hierarchy = find_hierarchy(RecordedModel(joint, origin, program.all_rows(), True, recorded.standardised))
+            hierarchy = find_hierarchy(
+                RecordedModel(joint, initial_point, program.all_rows(), True, recorded.standardised)
+            )
         max_order = MAX_ORDER_IF_ASKED if options.conditional is True else MAX_ORDER
-        expander = Expander(hierarchy, origin, joint.shards, max_order)
-        return start_conditioned(expander, density, origin.double(), scale)
+        expander = Expander(hierarchy, initial_point, joint.shards, max_order)
+        return start_conditioned(expander, density, initial_point.double(), scale)
 
     candidates = non_gaussian_candidates(recorded)
     if not 0 < sum(site.size for site in program.sites if site.name in candidates) <= _MAX_STANDARDISED:
         return start_from(recorded)
     try:
-        return start_from(RecordedModel(joint, origin, standardised=candidates))
+        return start_from(RecordedModel(joint, initial_point, standardised=candidates))
     except Unsuitable:
         # The Gaussian effects alone may still be worth conditioning. If not, the first reason is the one to give.
         with suppress(Unsuitable):

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ..family.factors import Diagonal, LowRank, Simple, Triangular
+from ..model.density.density import Evaluation
 
 #: Maps points ``(count, dim)`` to their log densities ``(count,)``, differentiably.
 LogDensity = Callable[[Tensor], Tensor]
@@ -73,11 +74,6 @@ class Gaussian(NamedTuple):
     elbo: float = -math.inf  # Up to a constant.
     settled: bool = False  # Whether another round would gain nothing.
     stride: Tensor | float = math.inf  # How far one round may move each coordinate.
-
-
-class Evaluation(NamedTuple):
-    log_density: Tensor  # (points,)
-    gradient: Tensor  # (points, dim)
 
 
 class _Scored(NamedTuple):

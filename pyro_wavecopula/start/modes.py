@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..cost import Cost
 from ..family.factors import Diagonal
-from ..model.density import Cost
 from .gaussian import Ascent, Gaussian, LogDensity, dense_ascent, dense_points, run_together
 
 #: From rows of flat vectors to each site's values.
@@ -43,15 +43,17 @@ def is_affordable(cost: Cost, dim: int) -> bool:
     return dim <= _MAX_DIM and 2 * _RESTART_PAIRS * dense_points(dim) * cost.point <= _AFFORDABLE_SECONDS
 
 
-def search(log_density: LogDensity, start: Gaussian, origin: Tensor, values: Values) -> tuple[Gaussian, str | None]:
-    """The best of the dense fits from ``start`` and from points around ``origin``.
+def search(
+    log_density: LogDensity, start: Gaussian, initial_point: Tensor, values: Values
+) -> tuple[Gaussian, str | None]:
+    """The best of the dense fits from ``start`` and from points around ``initial_point``.
 
     Also gives a site in which another mode of like mass differs from it, if one was found.
     """
-    first, *restarts = _fits(log_density, start, origin)
+    first, *restarts = _fits(log_density, start, initial_point)
     for _ in range(_FURTHER_SEARCHES):
         if any(fit.settled and _are_apart(fit, first) for fit in restarts):
-            restarts += _fits(log_density, first, origin)[1:]
+            restarts += _fits(log_density, first, initial_point)[1:]
     winners = [fit for fit in restarts if fit.settled and fit.elbo > first.elbo + _MARGIN]
     best = max(winners, key=lambda fit: fit.elbo, default=first)
     for fit in [first, *restarts]:
@@ -60,7 +62,7 @@ def search(log_density: LogDensity, start: Gaussian, origin: Tensor, values: Val
     return best, None
 
 
-def _fits(log_density: LogDensity, start: Gaussian, origin: Tensor) -> list[Gaussian]:
+def _fits(log_density: LogDensity, start: Gaussian, initial_point: Tensor) -> list[Gaussian]:
     """The fit from ``start``, and then the restarts'."""
     first: Gaussian | None = None
     calls = 0
@@ -81,10 +83,10 @@ def _fits(log_density: LogDensity, start: Gaussian, origin: Tensor) -> list[Gaus
         return calls >= _CALLS or _distance(restart, first) <= _MERGED
 
     ascents = [first_ascent()]
-    factor = Diagonal(torch.full_like(origin, _INITIAL_SD))
+    factor = Diagonal(torch.full_like(initial_point, _INITIAL_SD))
     for _ in range(_RESTART_PAIRS):
-        offset = _RADIUS * (2 * torch.rand_like(origin) - 1)
-        for loc in (origin + offset, origin - offset):
+        offset = _RADIUS * (2 * torch.rand_like(initial_point) - 1)
+        for loc in (initial_point + offset, initial_point - offset):
             ascents.append(dense_ascent(Gaussian(loc, factor, stride=start.stride), leave=is_spent))
     return run_together(counted, ascents)
 

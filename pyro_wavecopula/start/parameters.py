@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..approximation import Approximation, Setup
-from ..model.density import Density
-from ..model.recorded import RecordedModel
-from ..model.units import FEW, ScaledParams
+from ..model.density.density import Density
+from ..model.density.recorded import RecordedModel
+from ..model.density.scaled_params import FEW, ScaledParams
 from ..options import Options
 from .first import make_setup
 from .gaussian import maximise
@@ -32,7 +32,7 @@ def start_with_parameters(recorded: RecordedModel, density: Density, options: Op
     for _ in range(_MAX_TURNS):
         z = _draws(Approximation(setup, setup.initial_weights()))
         gain = _maximise_at(z, density)
-        recorded = RecordedModel(recorded.joint, z.mean(0).to(recorded.origin))
+        recorded = RecordedModel(recorded.joint, z.mean(0).to(recorded.initial_point))
         setup = make_setup(recorded, options, density)
         if gain < _LEAST_GAIN:
             break

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ..errors import ModelError
-from ..model.density import Density
-from ..model.program import Program
-from ..model.sites import is_unbounded
+from ..model.density.density import Density
+from ..model.program.program import Program
+from ..model.program.sites import is_unbounded
+from ..model.witness.culprit import culprit
 from ..options import Options
 from ..tapes.batched import Batched
 from ..tapes.tape import Tape
@@ -25,8 +26,8 @@ _STRIDE = 1.5
 
 def start_plain(density: Density, start: Gaussian, options: Options, constrainer: Tape) -> tuple[Gaussian, str | None]:
     """The Gaussian, and a site in which it has a rival mode, if one was found."""
-    program, origin = density.joint.program, start.loc
-    dim = len(origin)
+    program, initial_point = density.joint.program, start.loc
+    dim = len(initial_point)
     start = start._replace(stride=strides(program))
     affordable = dim <= _ALWAYS_DENSE or (dim <= MAX_DENSE and density.cost.batch(2 * dim) < _AFFORDABLE_ROUND)
     searching = not (density.noisy or program.opaque) and modes.is_affordable(density.cost, dim)
@@ -40,7 +41,7 @@ def start_plain(density: Density, start: Gaussian, options: Options, constrainer
         start = narrowed(density.first_part, start)
         for log_density in stages:
             if searching and log_density is density:
-                start, rival = modes.search(density, start, origin, values)
+                start, rival = modes.search(density, start, initial_point, values)
             elif affordable:
                 start = dense_start(log_density, start)
             else:
@@ -59,5 +60,5 @@ def strides(program: Program) -> Tensor:
 def require_finite(start: Gaussian, density: Density, centre: Tensor) -> None:
     """Raise if ``start`` found no finite ELBO. ``centre`` is its mean, as the model's flat vector."""
     if start.elbo == -torch.inf:
-        problem = density.joint.culprit(centre) or "the density is finite at one point, but not around it"
+        problem = culprit(density.joint, centre) or "the density is finite at one point, but not around it"
         raise ModelError(f"Found no finite starting region: {problem}. Pass an init_loc_fn, with warm_start=True.")

@@ -10,7 +10,7 @@ from ..sampler.adaptation import Tuning
 from ..sampler.history import ChainHistory, Draw
 from .archive import foreign_file, read_archive, write_archive
 
-FORMAT, VERSION = "pyro-wavecopula fit", 2
+FORMAT, VERSION = "pyro-wavecopula fit", 3
 _CHAIN_FIELDS = ["capacity", "iterations", "gradients", "spacing", "coordinates", "costs"]
 
 

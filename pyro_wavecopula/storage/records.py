@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from ..approximation import Setup
-from ..conditioning.arrow import Arrow, Root
 from ..conditioning.frame import Frame, Scaled
-from ..conditioning.layout import Layout
-from ..conditioning.thin import Thin
-from ..conditioning.warp import Kernel, Warp
+from ..conditioning.linalg.arrow import Arrow, Root
+from ..conditioning.linalg.layout import Layout
+from ..conditioning.linalg.low_rank import LowRankCurvature
+from ..conditioning.warp.spline import RadialBasis, Warp
 from ..family.factors import Diagonal, LowRank, Triangular
 from ..family.whitened import Whitened
-from ..model.sites import Plate, Site
+from ..model.program.sites import Plate, Site
 from ..tapes.tape import Slot, Step, Tape
 from .archive import pack, unpack
 from .operations import require_pure
 
-VERSION = 2
+VERSION = 3
 _RECORDS: dict[str, Any] = {
     "approximation": Setup,
     "site": Site,
@@ -33,9 +33,9 @@ _RECORDS: dict[str, Any] = {
     "low_rank": LowRank,
     "frame": Frame,
     "scaled": Scaled,
-    "thin": Thin,
+    "thin": LowRankCurvature,
     "warp": Warp,
-    "kernel": Kernel,
+    "kernel": RadialBasis,
     "layout": Layout,
     "arrow": Arrow,
     "root": Root,
@@ -43,9 +43,10 @@ _RECORDS: dict[str, Any] = {
     "step": Step,
     "slot": Slot,
 }
-#: By tag, the fields that format 1 stored under other names. A field that format 2 added has a default.
+#: By tag, the fields that earlier formats stored under other names. A field that a later format added has a default.
 _RENAMED = {
-    "approximation": {"height": "fingerprint"},
+    "approximation": {"height": "fingerprint", "origin": "initial_point"},
+    "site": {"idle": "unused"},
     "frame": {"steps": "unit", "pull": "gradient", "slope": "log_c_gradient", "drift": "gradient_jacobian"},
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
@@ -56,7 +57,7 @@ def encode(setup: Setup) -> dict[str, Any]:
     """It raises a ``ValueError`` if :func:`decode` would."""
     state = {"version": VERSION, "approximation": _encode(setup)}
     try:
-        decode(state, setup.origin.device)
+        decode(state, setup.initial_point.device)
     except ValueError as error:
         raise ValueError(f"This guide cannot be saved, since it could not be loaded again. {error}") from error
     return state

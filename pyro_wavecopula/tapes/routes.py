@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from ..cost import TRANSLATION
 from .native.kernel import Kernel, is_recording
 from .native.library import interpreter
 from .native.lower import Unsupported
@@ -17,7 +18,7 @@ from .record import Recording, record
 from .tape import Tape
 
 #: A kernel is made once plain calls have cost this many counted seconds, which is about what making one costs.
-KERNEL_PRICE = 0.1
+KERNEL_PRICE = TRANSLATION
 #: Counted seconds of a plain call: for each operation, and for each number that it writes.
 _PLAIN_STEP, _PLAIN_ELEMENT = 3e-5, 2e-9
 #: A row is moved by about this share of its size before it is recorded, so that no later input equals it.

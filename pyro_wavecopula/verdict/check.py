@@ -9,10 +9,10 @@ import torch
 from ..approximation import Approximation
 from ..errors import PosteriorWarning
 from ..guide.auto import AutoWaveletCopula, require_guide
-from ..model.isolation import seeded
-from ..model.outer import refuse_handlers
+from ..model.sandbox.isolation import seeded
+from ..model.sandbox.open_handlers import refuse_handlers
 from ..model.target import Target
-from ..model.witness import Testimony, witness
+from ..model.witness.witness import WitnessReport, witness
 from ..sampler.history import ChainHistory
 from .decide import Verdict, decide
 from .diagnosis import Diagnosis
@@ -59,8 +59,8 @@ def judge(
     report: Callable[[str], None] = lambda stage: None,
 ) -> Verdict:
     """Hear the witness, and then :func:`decide`."""
-    testimony = Testimony() if target.obstacle() else call_witness(approximation, target)
-    return decide(approximation, target, plan, testimony, earlier, report)
+    witness_report = WitnessReport() if target.obstacle() else call_witness(approximation, target)
+    return decide(approximation, target, plan, witness_report, earlier, report)
 
 
 def warn_unless_ok(diagnosis: Diagnosis, stacklevel: int = 3) -> None:
@@ -68,11 +68,11 @@ def warn_unless_ok(diagnosis: Diagnosis, stacklevel: int = 3) -> None:
         warnings.warn(" ".join(diagnosis.verdict()), PosteriorWarning, stacklevel=stacklevel)
 
 
-def call_witness(approximation: Approximation, target: Target) -> Testimony:
+def call_witness(approximation: Approximation, target: Target) -> WitnessReport:
     """Compare our density with the real model's, at draws from the guide."""
     setup = approximation.setup
     with torch.no_grad():
         noise = setup.noise(2 * WITNESS_DRAWS)
         noise[WITNESS_DRAWS:] *= FAR_OUT
         typical, far = torch.cat([approximation.draw(part)[0] for part in noise.split(setup.chunk)]).chunk(2)
-    return witness(target, typical, far, setup.values)
+    return witness(target.density, typical, far, setup.values)

@@ -13,18 +13,18 @@ import torch
 from torch import Tensor
 
 from ..approximation import Approximation
+from ..correction.chains import BLOCK, ChainRun, resume
+from ..correction.coordinates import leapfrog_cost
 from ..model.target import Target
-from ..model.witness import Testimony
+from ..model.witness.witness import WitnessReport
 from ..sampler.convergence import superchain_of
 from ..sampler.history import WARM_UP, ChainHistory
-from .chains import BLOCK, ChainRun, resume
 from .comparison import KS_TOLERANCE, compare_by_chains, compare_by_weights
-from .coordinates import leapfrog_cost
 from .diagnosis import Diagnosis
 from .drift import measure_drift
 from .evidence import MIN_EFFICIENCY, Evidence
+from .monte_carlo_error import LEAST_EFFECTIVE, monte_carlo_error
 from .plan import MAX_DRAWS, MIN_DRAWS, Plan
-from .precision import LEAST_EFFECTIVE, measure_precision
 from .quantities import Quantities
 from .sample import GuideSample
 
@@ -58,7 +58,7 @@ def decide(
     approximation: Approximation,
     target: Target,
     plan: Plan,
-    testimony: Testimony,
+    witness_report: WitnessReport,
     earlier: ChainHistory | None = None,
     report: Callable[[str], None] = lambda stage: None,
 ) -> Verdict:
@@ -72,7 +72,7 @@ def decide(
         return Verdict(Diagnosis(skipped=[f"There is no exact density to compare with: {reason}. {advice}"]))
 
     with torch.no_grad():
-        inquiry = _Inquiry(approximation, target, plan, testimony, report)
+        inquiry = _Inquiry(approximation, target, plan, witness_report, report)
         try:
             inquiry.conduct(earlier)
         except KeyboardInterrupt:
@@ -90,13 +90,13 @@ class _Inquiry:
         approximation: Approximation,
         target: Target,
         plan: Plan,
-        testimony: Testimony,
+        witness_report: WitnessReport,
         report: Callable[[str], None],
     ) -> None:
         self.approximation, self.density, self.plan, self.report = approximation, target.density, plan, report
         self.quantities = Quantities(approximation.setup, target.program)
         self.sample = GuideSample(approximation, target, self.quantities)
-        self.evidence = Evidence(approximation.setup, self.quantities, target.joint.shards, plan, testimony)
+        self.evidence = Evidence(approximation.setup, self.quantities, target.joint.shards, plan, witness_report)
         self.run: ChainRun | None = None
         self._leapfrog_cost = leapfrog_cost(target.density, approximation.setup.dim)
         self._chain_count = plan.chain_count(self._leapfrog_cost)
@@ -196,7 +196,7 @@ class _Inquiry:
         """Measure the chains. Compare the guide with them too, unless the answer could change nothing yet."""
         history, evidence, sample = run.history, self.evidence, self.sample
         table = self._tabulate(history)
-        evidence.add_precision(measure_precision(table, history.statistic("diverging"), is_thinned=history.spacing > 1))
+        evidence.add_precision(monte_carlo_error(table, history.statistic("diverging"), is_thinned=history.spacing > 1))
         is_correcting = self.plan.refine is not False
         if is_correcting and not (is_last or evidence.converged or evidence.unmixed):
             return

@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..model.sites import Site
+from ..model.program.sites import Site
 from ..sampler.convergence import by_superchain
 
 #: The chance, over all of a model's coordinates, that noise alone gives any bound above zero.

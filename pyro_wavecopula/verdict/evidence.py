@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from ..approximation import Setup
-from ..model.shards import Shards
-from ..model.witness import Testimony
+from ..correction.chains import Block
+from ..correction.importance import KHAT_LIMIT, Weights
+from ..model.program.shards import Shards
+from ..model.witness.witness import WitnessReport
 from ..sampler.history import ChainHistory
-from .chains import Block
 from .comparison import Comparison
 from .diagnosis import Diagnosis, SiteEvidence, Status, listed
 from .drift import Drift, round_down
-from .importance import KHAT_LIMIT, Weights
+from .monte_carlo_error import R_HAT_LIMIT, R_HAT_UNMIXED, RISK, MonteCarloError
 from .plan import Plan
-from .precision import R_HAT_LIMIT, R_HAT_UNMIXED, RISK, Precision
 from .quantities import Quantities
 
 #: Besides a low k̂, weights need this share of their draws to be effective, and this many.
@@ -34,13 +34,13 @@ class Evidence:
     quantities: Quantities
     shards: Shards
     plan: Plan
-    testimony: Testimony
+    witness_report: WitnessReport
     weights: Weights | None = None
     khat: float = math.nan
     by_weights: Comparison | None = None
     block: Block | None = None
     drifts: list[Drift] = field(default_factory=list)
-    precision: Precision | None = None
+    precision: MonteCarloError | None = None
     by_chains: Comparison | None = None
     interrupted: bool = False
     # What follows from ``precision``:
@@ -63,7 +63,7 @@ class Evidence:
     def weights_agree(self) -> bool:
         return self._everywhere(self.by_weights is not None and bool(self.by_weights.agrees.all()))
 
-    def add_precision(self, precision: Precision) -> None:
+    def add_precision(self, precision: MonteCarloError) -> None:
         self.precision = precision
         self.mixed = self._everywhere(precision.mixed)
         self.unmixed = not self.worst(precision.r_hat.max().item()) <= R_HAT_UNMIXED
@@ -75,7 +75,7 @@ class Evidence:
 
     def is_beyond_repair(self) -> bool:
         """Neither weights nor chains cross between modes, or see an edge that the density lacks."""
-        return bool(self.setup.rival or self.worst(self.testimony.extrapolated))
+        return bool(self.setup.rival or self.worst(self.witness_report.extrapolated))
 
     def status(self) -> Status:
         if self.is_beyond_repair():
@@ -142,8 +142,8 @@ class Evidence:
 
         if self.weights is not None and (share := self.weights.impossible_share) > MAX_IMPOSSIBLE:
             faults.insert(0, f"the model's density is zero or undefined at {share:.1%} of the guide's draws")
-        for site, share in self.testimony.rejected.items():
-            advice = ", which validation would rule out: turn it on" if self.testimony.extrapolated else ""
+        for site, share in self.witness_report.rejected.items():
+            advice = ", which validation would rule out: turn it on" if self.witness_report.extrapolated else ""
             faults.insert(0, f"Pyro rejects `{site}` at about {share:.0%} of the guide's draws{advice}")
         if self.setup.rival:
             faults.insert(0, f"`{self.setup.rival}` has another mode of about the same mass, which is left out")

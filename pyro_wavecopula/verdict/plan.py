@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Literal
 
 from ..arguments import require_count
-from ..model.density import Cost
+from ..cost import Cost
 
 Refine = bool | Literal["auto"]
 

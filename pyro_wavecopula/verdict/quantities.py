@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..approximation import Setup
-from ..model.derived import reads_enumerated, with_derived
-from ..model.isolation import seeded
-from ..model.program import Program
+from ..model.program.derived import reads_enumerated, with_derived
+from ..model.program.program import Program
+from ..model.sandbox.isolation import seeded
 
 #: A deterministic site with more elements than this is judged by so many, evenly spaced.
 MAX_DERIVED = 2000

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..approximation import Approximation
+from ..correction.importance import Weights, draw_cost, guide_draws, log_weights, value_cost
 from ..model.target import Target
-from .importance import Weights, draw_cost, guide_draws, log_weights, value_cost
 from .quantities import Quantities
 from .tally import Tally
 from .thresholds import enough_draws, threshold_values

@@ -3,12 +3,12 @@ import pytest
 import torch
 from scipy import sparse
 
-from pyro_wavecopula.conditioning import cholesky
-from pyro_wavecopula.conditioning.arrow import Arrow
-from pyro_wavecopula.conditioning.cholesky import dense_draw
-from pyro_wavecopula.conditioning.gram import gram_by_blocks, gram_by_entries, targets_of
-from pyro_wavecopula.conditioning.layout import Layout, choose_layout, probes_of
-from pyro_wavecopula.conditioning.sparsity import colouring, find_pattern
+from pyro_wavecopula.conditioning.linalg import cholesky
+from pyro_wavecopula.conditioning.linalg.arrow import Arrow
+from pyro_wavecopula.conditioning.linalg.cholesky import dense_draw
+from pyro_wavecopula.conditioning.linalg.gram import gram_by_blocks, gram_by_entries, targets_of
+from pyro_wavecopula.conditioning.linalg.layout import Layout, choose_layout, probes_of
+from pyro_wavecopula.conditioning.linalg.sparsity import colouring, find_pattern
 
 pytestmark = pytest.mark.usefixtures("float64")
 LAYOUTS = pytest.mark.parametrize(("count", "width", "shared"), [(5, 1, 0), (4, 3, 0), (6, 1, 2), (3, 2, 3), (0, 0, 5)])

@@ -6,9 +6,9 @@ from support import groups, groups_data, ks, quick_fit, recorded_model, regressi
 from torch.autograd.functional import jacobian
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning
-from pyro_wavecopula.conditioning import layout
+from pyro_wavecopula.conditioning.detect.hierarchy import find_hierarchy
 from pyro_wavecopula.conditioning.expansion import Expander
-from pyro_wavecopula.conditioning.hierarchy import find_hierarchy
+from pyro_wavecopula.conditioning.linalg import layout
 
 pytestmark = pytest.mark.usefixtures("float64")
 GROUPS, ROWS = 6, 24
@@ -103,8 +103,10 @@ def frame_of(name, poisson=False):
 def settled(model):
     recorded = recorded_model(model)
     hierarchy = find_hierarchy(recorded)
-    expander = Expander(hierarchy, recorded.origin, recorded.joint.shards)
-    return recorded.joint, expander.settle(recorded.origin[hierarchy.others], recorded.origin[hierarchy.effects])
+    expander = Expander(hierarchy, recorded.initial_point, recorded.joint.shards)
+    return recorded.joint, expander.settle(
+        recorded.initial_point[hierarchy.others], recorded.initial_point[hierarchy.effects]
+    )
 
 
 @pytest.fixture(params=["dense", "structured"])

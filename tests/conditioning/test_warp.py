@@ -8,8 +8,8 @@ from support import ks, quick_fit
 from torch.autograd.functional import jacobian
 
 from pyro_wavecopula import AutoWaveletCopula, load
-from pyro_wavecopula.conditioning.warp import KNOTS, Spline
-from pyro_wavecopula.model.standardise import extent
+from pyro_wavecopula.conditioning.warp.spline import KNOTS, Spline
+from pyro_wavecopula.model.density.standardise import extent
 
 pytestmark = pytest.mark.usefixtures("float64")
 UNITS = 30

@@ -4,8 +4,8 @@ import torch
 from torch.autograd.functional import jacobian
 
 from pyro_wavecopula import GaussianCopula, IndependenceCopula, WaveletCopula, WaveletMarginal
-from pyro_wavecopula.family.bent import Bend, BentCopula, Curve
-from pyro_wavecopula.family.factors import Bordered, Chained, Diagonal, LowRank, Triangular
+from pyro_wavecopula.family.factors import Bordered, Diagonal, LowRank, TriangleProduct, Triangular
+from pyro_wavecopula.family.flow import Autoregression, Coupling, FlowCopula
 
 pytestmark = pytest.mark.usefixtures("float64")
 FACTORS = {
@@ -21,7 +21,7 @@ FACTORS = {
 
 
 def chained(outer, inner):
-    return Chained(outer, inner, outer.marginal_sd(), outer.tril / outer.marginal_sd()[:, None])
+    return TriangleProduct(outer, inner, outer.marginal_sd(), outer.tril / outer.marginal_sd()[:, None])
 
 
 def build(loc, log_coefficients, factor, bend=None, curve=None, base="normal"):
@@ -30,8 +30,10 @@ def build(loc, log_coefficients, factor, bend=None, curve=None, base="normal"):
         return WaveletCopula(marginals, GaussianCopula(factor))
     leading = len(bend) // 3
     centre, unit = torch.linspace(0.1, -0.2, leading), torch.linspace(0.7, 1.4, leading)
-    curve = Curve(centre, unit, curve * torch.ones(leading, leading).triu(1).repeat(2, 2)) if leading > 1 else None
-    return BentCopula(marginals, GaussianCopula(factor), Bend(centre, unit, bend), curve)
+    curve = (
+        Autoregression(centre, unit, curve * torch.ones(leading, leading).triu(1).repeat(2, 2)) if leading > 1 else None
+    )
+    return FlowCopula(marginals, GaussianCopula(factor), Coupling(centre, unit, bend), curve)
 
 
 def parameters(dim, leading=0):
@@ -52,7 +54,7 @@ def test_factor_agrees_with_its_dense_matrix(name):
     assert torch.allclose(factor.solve(x, transposed=True) @ matrix, x)
     assert torch.allclose(factor.log_det(), matrix.slogdet()[1])
     assert torch.allclose(factor.marginal_sd(), matrix.norm(dim=1))
-    if not isinstance(factor, Bordered | Chained):
+    if not isinstance(factor, Bordered | TriangleProduct):
         assert torch.allclose(factor.conditional_sd(), (matrix @ matrix.T).inverse().diagonal().rsqrt())
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from pyro_wavecopula.family import kinds, whitened
-from pyro_wavecopula.family.factors import Chained, Triangular
+from pyro_wavecopula.family.factors import TriangleProduct, Triangular
 from pyro_wavecopula.family.triangles import product_norms
 
 
@@ -33,7 +33,7 @@ def test_chaining_changes_no_draw_density_or_gradient_of_an_ill_conditioned_fami
         weights = 0.05 * torch.randn(sum(family.sizes), generator=torch.Generator().manual_seed(0), dtype=dtype)
         weights[2 * dim : sum(family.sizes[:3])] = 0  # Unlike shapes would undo such correlations.
         joint = family(weights.requires_grad_())
-        assert isinstance(joint.copula.factor, Chained) == chained
+        assert isinstance(joint.copula.factor, TriangleProduct) == chained
         value, log_prob = joint.from_noise(noise)
         assert torch.allclose(joint.to_noise(value)[0], noise, atol=tolerance)
         white = start.solve(value)

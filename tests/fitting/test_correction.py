@@ -13,7 +13,7 @@ from scipy import stats
 from support import groups, groups_data, ks, quick_fit, regression, regression_data, tau_cdf, train
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, fit, load, to_arviz
-from pyro_wavecopula.verdict.chains import ChainRun
+from pyro_wavecopula.correction.chains import ChainRun
 from pyro_wavecopula.verdict.evidence import Evidence
 from pyro_wavecopula.verdict.sample import GuideSample
 
@@ -160,7 +160,7 @@ def test_a_funnel_is_sampled_through_the_conditioning(dtype):
     torch.set_default_dtype(dtype)
     data = groups_data()
     result = quick_fit(groups, *data, check=True, refine=True)
-    assert result.status == "corrected" and result._parts.verdict.chains.coordinates == "conditioned"
+    assert result.status == "corrected" and result._state.verdict.chains.coordinates == "conditioned"
     assert ks(result.sample()["tau"], tau_cdf(*data)) < 0.035
 
 

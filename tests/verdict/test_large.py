@@ -10,7 +10,7 @@ from support import planted, quick_fit, standard_normal
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
 from pyro_wavecopula.verdict import plan, sample
-from pyro_wavecopula.verdict.precision import measure_precision
+from pyro_wavecopula.verdict.monte_carlo_error import monte_carlo_error
 from pyro_wavecopula.verdict.tally import Tally
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -61,7 +61,7 @@ def test_chains_correct_a_guide_though_memory_holds_fewer_draws_than_a_user_take
 
 
 def test_a_few_thinned_draws_do_not_vouch_for_further_ones():
-    assert not measure_precision(torch.randn(30, 32, 1), torch.zeros(30, 32), is_thinned=True).converged
+    assert not monte_carlo_error(torch.randn(30, 32, 1), torch.zeros(30, 32), is_thinned=True).converged
 
 
 def test_chains_that_memory_could_not_judge_stay_short_and_more_effort_mends_that(monkeypatch):

@@ -15,7 +15,7 @@ from pyro.infer import NUTS
 
 from comparison import methods, problems, references
 from comparison.tasks import REFERENCE, Task
-from pyro_wavecopula.model.density import Density
+from pyro_wavecopula.model.density.density import Density
 
 
 def perform(task):

@@ -1,0 +1,1 @@
+"""Finds which sites are a hierarchy's effects, and how they are tied to each other."""

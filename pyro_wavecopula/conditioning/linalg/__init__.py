@@ -1,0 +1,1 @@
+"""Arrowhead, banded and low-rank precision matrices."""

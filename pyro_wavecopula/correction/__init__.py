@@ -1,0 +1,1 @@
+"""From a proposal and a density to weighted draws or Markov chains."""

@@ -1,0 +1,78 @@
+"""Every price that the package plans by.
+
+Work is measured in *nominal seconds*: counts of operations times the prices here, which are about what they take on a
+laptop. No plan reads a clock, so a seed repeats a fit on any machine and under any load.
+"""
+
+from typing import NamedTuple, Protocol
+
+#: A gradient by torch: for each tensor operation, each number that it writes, and each flop of a matrix product.
+OPERATION, ELEMENT, FLOP = 1e-5, 2.5e-9, 1e-10
+#: A gradient by the native interpreter: for each call, and for each operation and each number of one point.
+NATIVE_CALL, NATIVE_OPERATION, NATIVE_ELEMENT = 8e-5, 3e-9, 8e-10
+#: Translating a recording for the native interpreter. It is done once torch's own calls have cost as much.
+TRANSLATION = 0.1
+#: A model's own Python takes this many times as long as its recorded operations,
+PYTHON_SLOWDOWN = 4
+#: and Pyro's handlers, validation and shape checks add this much for each site.
+PYRO_SITE = 8e-4
+#: A value alone costs this share of a value with its gradient.
+VALUE_SHARE = 0.4
+#: Drawing one coordinate from the variational family.
+DRAWN_COORDINATE = 2e-7
+
+
+class Operations(Protocol):
+    """The counts of a recorded tensor program."""
+
+    @property
+    def steps(self) -> list: ...
+
+    @property
+    def elements(self) -> int: ...
+
+    @property
+    def flops(self) -> int: ...
+
+
+class Cost(NamedTuple):
+    """The nominal seconds of a batched computation: a fixed part for the call, and a part for each point in it."""
+
+    call: float
+    point: float
+
+    def plus(self, other: "Cost") -> "Cost":
+        return Cost(self.call + other.call, self.point + other.point)
+
+    def batch(self, points: int) -> float:
+        return self.call + points * self.point
+
+
+def by_torch(tape: Operations) -> Cost:
+    """A gradient of a recorded function, replayed by torch."""
+    return Cost(OPERATION * len(tape.steps), ELEMENT * tape.elements + FLOP * tape.flops)
+
+
+def by_native(tape: Operations) -> Cost:
+    """The same gradient by the native interpreter. It fits 24 models to a factor of about two."""
+    return Cost(NATIVE_CALL, NATIVE_OPERATION * len(tape.steps) + NATIVE_ELEMENT * tape.elements + FLOP * tape.flops)
+
+
+def of_family(dim: int, weights: int, copula_weights: int) -> Cost:
+    """The variational family's own part of a training step, with the optimiser's."""
+    return Cost(1.5e-3 + 2.5e-8 * weights + FLOP * copula_weights**1.5, DRAWN_COORDINATE * dim)
+
+
+def of_conditioning(stages: int, flops: float, entries: float, factorisations: int) -> Cost:
+    """A gradient through the change of variables of a hierarchy.
+
+    :param stages: One for the Gaussian step, and one more for a warp.
+    :param entries: The numbers in the tables that it builds for each point.
+    :param factorisations: The calls to LAPACK for each point.
+    """
+    return Cost(5.5e-4 * stages, 6e-11 * flops + 1e-8 * entries + 2e-6 * factorisations)
+
+
+def of_leapfrog(dim: int) -> Cost:
+    """The arithmetic of one step of Hamiltonian Monte Carlo, apart from its gradient."""
+    return Cost(2.5e-4, 2.5e-8 * dim)

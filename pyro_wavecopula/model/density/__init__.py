@@ -1,0 +1,1 @@
+"""A model's log density on a batch of points, by the fastest route."""

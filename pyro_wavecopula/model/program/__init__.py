@@ -1,0 +1,1 @@
+"""A model's sites, plates and data, and runs of it at chosen values."""

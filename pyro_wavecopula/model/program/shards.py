@@ -1,0 +1,67 @@
+"""Data split by rows over the processes of ``torch.distributed``."""
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor
+
+from ...errors import ModelError
+from ..sandbox.handlers import Message
+from .program import Program
+
+
+class Shards:
+    """Each process holds some rows of the plate ``plate``. With ``None`` there is one process, and nothing to do."""
+
+    def __init__(self, plate: str | None = None) -> None:
+        if plate is not None and not (distributed.is_available() and distributed.is_initialized()):
+            raise ValueError("shard needs a process group: call torch.distributed.init_process_group first.")
+        self.plate = plate
+        self.count = 1 if plate is None else distributed.get_world_size()
+        self.rank = 0 if plate is None else distributed.get_rank()
+
+    def check(self, program: Program) -> None:
+        """Refuse a model that cannot be split along the plate, or that differs between processes."""
+        if self.plate is None:
+            return
+        inside = [name for name, msg in program.prototype.sites.items() if self._holds(msg)]
+        if not inside:
+            raise ModelError(f"shard='{self.plate}' must name the plate of the data's rows, but no site is in it.")
+        for site in program.sites:
+            if site.name in inside:
+                raise ModelError(
+                    f"Site '{site.name}' is latent in the sharded plate '{self.plate}'. Fit in one process."
+                )
+        if program.subsampled:
+            raise ModelError(f"With shard, remove the subsampling of plate '{next(iter(program.subsampled))}'.")
+        if not self.agree(torch.tensor([program.dim, sum(p.numel() for p in program.params.values())])):
+            raise ModelError("The latent sites differ in size between processes. Give every process the same sizes.")
+
+    def share(self, msg: Message) -> float:
+        """The weight of a site in this process's density: what all processes see counts once in their sum."""
+        return 1.0 if self._holds(msg) else 1 / self.count
+
+    def sum(self, value: Tensor) -> Tensor:
+        return self._reduce(value, "SUM")
+
+    def max(self, value: float) -> float:
+        return self._reduce(torch.tensor(value, dtype=torch.float64), "MAX").item()
+
+    def first(self, value: Tensor) -> Tensor:
+        """The first process's value."""
+        return self.sum(value if self.rank == 0 else torch.zeros_like(value))
+
+    def agree(self, value: Tensor) -> bool:
+        return torch.equal(self._reduce(value, "MAX"), self._reduce(value, "MIN"))
+
+    def _holds(self, msg: Message) -> bool:
+        return any(frame.name == self.plate for frame in msg["cond_indep_stack"])
+
+    def _reduce(self, value: Tensor, op: str) -> Tensor:
+        if self.count == 1:
+            return value
+        value = value.detach().clone(memory_format=torch.contiguous_format)
+        try:
+            distributed.all_reduce(value, getattr(distributed.ReduceOp, op))
+        except RuntimeError as error:
+            raise ConnectionError(f"Process {self.rank} lost another process of the sharded fit: {error}") from error
+        return value

@@ -1,0 +1,1 @@
+"""Compares that density with the one that plain Pyro computes."""
