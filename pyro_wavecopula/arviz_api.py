@@ -31,15 +31,23 @@ def summarise(data: Any, **options: Any) -> Any:
     return arviz.summary(data, **{"kind": "stats", "round_to": "none", **options})
 
 
-def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of a generalised Pareto fit to the largest importance weights (Vehtari et al., arXiv 1507.02646)."""
+def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed log importance weights, normalised, and the shape k̂ of their tail (Vehtari et al., 2024)."""
     log_weights = log_weights - log_weights.max()
     if np.median(log_weights) > -np.log(_HARMLESS_WEIGHT):
-        return 0.0
+        return log_weights - np.log(np.exp(log_weights).sum()), 0.0
+
     with np.errstate(all="ignore"):
         if _LEGACY:
-            return float(arviz.psislw(log_weights)[1])
-        from arviz_stats.base import array_stats
+            smoothed, shape = arviz.psislw(log_weights)
+        else:
+            from arviz_stats.base import array_stats
 
-        # This version takes log likelihoods, and negates them.
-        return float(array_stats.psislw(-log_weights)[1])
+            # This version takes log likelihoods, and negates them.
+            smoothed, shape = array_stats.psislw(-log_weights)
+    return smoothed, float(shape)
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The k̂ of :func:`pareto_smoothed`."""
+    return pareto_smoothed(log_weights)[1]

@@ -20,7 +20,7 @@ def saved(tmp_path):
 
 def test_a_new_process_gets_identical_draws(saved):
     result, path = saved
-    assert torch.load(path, weights_only=True)["version"] == 2
+    assert torch.load(path, weights_only=True)["version"] == 3
     script = (
         "import sys, torch; from support import *; from pyro_wavecopula import load;"
         "result = load(sys.argv[1], groups, *groups_data(), False);"
@@ -55,7 +55,7 @@ def test_each_kind_of_bad_file_is_told_apart(saved):
         with pytest.raises(ValueError, match="truncated or damaged"):
             load(path, groups, y, errors, False)
     for other, message in [
-        (content | {"version": 3}, "format 3, which is newer"),
+        (content | {"version": 4}, "format 4, which is newer"),
         (torch.ones(2), "not a file from Fit.save"),
     ]:
         torch.save(other, path)

@@ -336,7 +336,7 @@ def test_with_validation_off_the_formula_stands_and_rejections_are_reported():
 
 
 @pytest.mark.parametrize(
-    ("term", "idle"),
+    ("term", "unused"),
     [
         (lambda x: 0 * x[0], [False, True, True]),
         (lambda x: -(torch.relu(x[1].abs() - 5) ** 2), [False, False, True]),
@@ -344,7 +344,7 @@ def test_with_validation_off_the_formula_stands_and_rejections_are_reported():
         (lambda x: -torch.relu(x[0] - 1) * x[1] ** 2, [False, False, True]),
     ],
 )
-def test_a_masked_element_is_idle_only_if_nothing_reads_it_anywhere(term, unused):
+def test_a_masked_element_is_unused_only_if_nothing_reads_it_anywhere(term, unused):
     def model():
         with pyro.plate("items", 3), poutine.mask(mask=torch.tensor([True, False, False])):
             x = normal()
