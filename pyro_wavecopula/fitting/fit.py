@@ -1,40 +1,18 @@
 """``fit``: from a model to a posterior with a verdict, in one call."""
 
-import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Literal, Never
 
-import torch
-
-from ..approximation import Approximation
 from ..arguments import require_count
-from ..correction.coordinates import leapfrog_cost
-from ..errors import ModelError, PosteriorWarning
+from ..errors import PosteriorWarning
 from ..guide.auto import AutoWaveletCopula, require_guide
-from ..model.density.density import Density
-from ..model.density.joint import Joint
-from ..model.density.recorded import RecordedModel
-from ..model.program.program import Program
 from ..model.program.shards import Shards
-from ..model.sandbox.isolation import exclusive, isolated, seeded
 from ..model.sandbox.open_handlers import refuse_handlers
-from ..model.sandbox.params import OwnParams
-from ..model.target import Target
-from ..model.witness.reconcile import checked_density
-from ..model.witness.witness import WitnessReport, admit
-from ..start.examine import examine
-from ..start.first import make_setup
-from ..start.parameters import start_with_parameters, tune_parameters
-from ..verdict.check import call_witness
-from ..verdict.decide import Verdict, decide
-from ..verdict.diagnosis import Diagnosis
 from ..verdict.plan import Plan
-from .loop import History, Trainer
+from .pipeline import MAX_STEPS, run_fit
 from .progress import Progress
 from .result import Fit
-from .state import FitState, common_seed
 
 
 def fit(
@@ -47,7 +25,7 @@ def fit(
     check: bool = True,
     refine: bool | Literal["auto"] = "auto",
     effort: float = 1.0,
-    max_steps: int = 10_000,
+    max_steps: int = MAX_STEPS,
     shard: str | None = None,
     **unknown: Never,
 ) -> Fit:
@@ -74,31 +52,12 @@ def fit(
     refuse_handlers("fit()")
     guide = AutoWaveletCopula(model) if guide is None else guide
     require_guide(guide)
-    shards, params = Shards(shard), OwnParams()
+    shards = Shards(shard)
+    with Progress(progress and shards.rank == 0) as bar:
+        state = run_fit(model, args, model_kwargs, guide, plan, bar, seed, max_steps, shards)
+        bar.show("Done" if state.history.ending == "converged" else "Stopped")
 
-    with exclusive(), Progress(progress and shards.rank == 0) as bar:
-        with seeded(common_seed(shards, seed)), isolated(validate=True), torch.inference_mode(False), params.active():
-            # 1. The model, as a density.
-            program = Program(model, args, model_kwargs, [params])
-            params.adopt(program.params)
-            recorded, density = _read_model(Joint(program, shards), guide)
-            given = guide.approximation() if guide.can_continue(recorded.joint) else None
-
-            while True:
-                # 2. A start, and 3. the guide.
-                approximation, history = _train(given, recorded, density, guide, plan, max_steps, bar)
-                target = approximation.setup.target(recorded.joint, density)
-                # 4. The witness. Each time that it objects, the density has dropped a fast path.
-                witness_report = None if history.ending == "interrupted" else call_witness(approximation, target)
-                if witness_report is None or not witness_report.refit:
-                    break
-
-            # 5. The verdict.
-            verdict = _judge(approximation, target, plan, witness_report, bar)
-        guide.install(approximation)
-        bar.show("Done" if history.ending == "converged" else "Stopped")
-
-    result = Fit(FitState(guide, target, params, history, verdict))
+    result, verdict, program = Fit(state), state.verdict, state.target.program
     # Chains make up for a guide that has not converged, but not for the model's own parameters.
     is_mended = verdict.diagnosis.ok and not program.params
     if not (result.converged or is_mended) or (check and not verdict.diagnosis.ok):
@@ -114,75 +73,3 @@ def _read_arguments(check: bool, refine: Any, effort: float, unknown: dict[str, 
     if refine is True and not check:
         raise ValueError("refine=True runs the chains that check=False turns off. Leave one of them out.")
     return plan if check else None
-
-
-def _read_model(joint: Joint, guide: AutoWaveletCopula) -> tuple[RecordedModel, Density]:
-    """Refuse what ``fit`` cannot do, and record the rest."""
-    program = joint.program
-    joint.shards.check(program)
-    if program.hidden or program.prototype.blocked:
-        raise ModelError(
-            "fit() needs the whole model, but poutine.block hides part of it. Remove the block, or use SVI."
-        )
-
-    recorded = examine(joint, guide.options)
-    if not recorded.density:
-        raise ModelError(
-            f"fit() needs all the rows of plate '{program.opaque[0].name}'. Index the data with its indices."
-        )
-    density = checked_density(recorded, list(program.params.values()))
-    if program.opaque and not density.noisy:
-        plate = program.opaque[0]
-        raise ModelError(
-            f"Plate '{plate.name}' shows the same {plate.batch} of its {plate.size} rows in every run. "
-            "Pass fit() all the data, or feed batches to SVI yourself."
-        )
-    admit(density, recorded.initial_point)
-    return recorded, density
-
-
-def _train(
-    start: Approximation | None,
-    recorded: RecordedModel,
-    density: Density,
-    guide: AutoWaveletCopula,
-    plan: Plan | None,
-    max_steps: int,
-    bar: Progress,
-) -> tuple[Approximation, History]:
-    """Train from ``start``, or else from a warm start. Ctrl-C gives what there is."""
-    trainer = None
-    try:
-        if start is None:
-            bar.show("Warm start")
-            setup = start_with_parameters(recorded, density, guide.options)
-            start = Approximation(setup, setup.initial_weights())
-        else:
-            tune_parameters(start, density)
-        bar.show("Fitting")
-        trainer = Trainer(start, density, guide.options, _correction_cost(plan, density))
-        trainer.run(max_steps, bar.training_step)
-    except KeyboardInterrupt:
-        if start is None:
-            setup = make_setup(recorded, replace(guide.options, warm_start=False, conditional=False))
-            start = Approximation(setup, setup.initial_weights())
-    return (start, History()) if trainer is None else (trainer.result(), trainer.history)
-
-
-def _correction_cost(plan: Plan | None, density: Density) -> float:
-    """The nominal seconds of a typical correction; or infinity, if there can be none."""
-    program = density.joint.program
-    if plan is None or plan.refine is False or density.noisy or program.params:
-        return math.inf
-    leapfrog = leapfrog_cost(density, program.dim)
-    cost = plan.typical_cost(leapfrog, plan.chain_count(leapfrog))
-    return cost if cost <= plan.budget else math.inf
-
-
-def _judge(
-    approximation: Approximation, target: Target, plan: Plan | None, witness_report: WitnessReport | None, bar: Progress
-) -> Verdict:
-    if plan is None or witness_report is None:
-        return Verdict(Diagnosis(skipped=["It was not checked: call check() or refine() before relying on it."]))
-    bar.show("Checking")
-    return decide(approximation, target, plan, witness_report, report=bar.chain_step)
