@@ -1,3 +1,5 @@
+"""Resets the global state before each test, and before each example in a docstring."""
+
 import matplotlib
 import pyro
 import pytest
