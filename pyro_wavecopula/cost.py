@@ -10,11 +10,13 @@ from typing import NamedTuple, Protocol
 OPERATION, ELEMENT, FLOP = 1e-5, 2.5e-9, 1e-10
 #: A gradient by the native interpreter: for each call, and for each operation and each number of one point.
 NATIVE_CALL, NATIVE_OPERATION, NATIVE_ELEMENT = 8e-5, 3e-9, 8e-10
-#: Translating a recording for the native interpreter. It is done once torch's own calls have cost as much.
-TRANSLATION = 0.1
-#: A model's own Python takes this many times as long as its recorded operations,
+#: Making a kernel, by translating a tape for the native interpreter. It is done once torch's calls have cost as much.
+KERNEL_PRICE = 0.1
+#: The least work that repays giving a kernel one more thread.
+THREAD = 1e-4
+#: An operation that a model's own Python runs takes this many times as long as one that is replayed from a tape.
 PYTHON_SLOWDOWN = 4
-#: and Pyro's handlers, validation and shape checks add this much for each site.
+#: What Pyro's handlers, validation and shape checks add to a run of the model, for each site.
 PYRO_SITE = 8e-4
 #: A value alone costs this share of a value with its gradient.
 VALUE_SHARE = 0.4
@@ -53,9 +55,15 @@ def by_torch(tape: Operations) -> Cost:
     return Cost(OPERATION * len(tape.steps), ELEMENT * tape.elements + FLOP * tape.flops)
 
 
-def by_native(tape: Operations) -> Cost:
-    """The same gradient by the native interpreter. It fits 24 models to a factor of about two."""
-    return Cost(NATIVE_CALL, NATIVE_OPERATION * len(tape.steps) + NATIVE_ELEMENT * tape.elements + FLOP * tape.flops)
+def by_python(tape: Operations) -> Cost:
+    """The same operations, run by the Python function that they were recorded from."""
+    replayed = by_torch(tape)
+    return Cost(PYTHON_SLOWDOWN * replayed.call, replayed.point)
+
+
+def by_native(operations: int, elements: float, flops: float) -> Cost:
+    """A program with these counts for each point, run by the native interpreter. Good to a factor of about two."""
+    return Cost(NATIVE_CALL, NATIVE_OPERATION * operations + NATIVE_ELEMENT * elements + FLOP * flops)
 
 
 def of_family(dim: int, weights: int, copula_weights: int) -> Cost:

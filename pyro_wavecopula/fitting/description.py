@@ -4,6 +4,7 @@ import math
 import statistics
 
 from ..tapes.internals import internals
+from ..tapes.native.library import slow_path_notice
 from ..verdict.diagnosis import Diagnosis
 from .loop import History
 from .state import FitState
@@ -24,7 +25,7 @@ def describe(state: FitState) -> list[str]:
         lines.append("No site is observed, so this is the prior. Were the data passed?")
     if state.guide.setup is not None:
         lines.append(state.guide.setup.note)
-    if notice := internals().notice:
+    if notice := internals().notice or slow_path_notice():
         lines.append(notice)
     return [*lines, " ".join(diagnosis.verdict()), f"Next: {_advice(state)}"]
 

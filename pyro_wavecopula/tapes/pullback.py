@@ -1,4 +1,4 @@
-"""Kernels for a function that autograd must see through: one for its values, and one for its backward pass."""
+"""A differentiable function computed by two kernels: one for its values, and one for its backward pass."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from .routes import Function, KernelRoute
 
 
 class Differentiable:
-    """Calls ``fn(rows)`` by kernels, or as it is once it is known to have none. It can be differentiated once.
+    """Calls ``fn(rows)`` by kernels, or directly if they cannot be made. It can be differentiated once.
 
     Each row of each result must depend on that row of ``rows`` alone.
 
@@ -30,7 +30,7 @@ class Differentiable:
         return _ByKernels.apply(self, rows)
 
     def _pullback(self, joined: Tensor) -> Sequence[Tensor]:
-        """From the rows, joined to the gradients for each result, to the gradient for the rows."""
+        """The vector-Jacobian product. Each row of ``joined`` is an input, followed by the gradient of each result."""
         rows, weights = joined[:, : self._width].clone(), joined[:, self._width :]
         with torch.enable_grad():
             results = _side_by_side(self.fn(rows.requires_grad_()))

@@ -1,6 +1,8 @@
 """Faster routes to a function's results. Each is taken only after it agreed with the function on fresh input.
 
-Which route a call takes depends on counts and never on a clock, so a seed repeats it. Routes differ in rounding.
+A *tape* is a recording of the function's tensor operations, which torch replays. A *kernel* is a tape translated for
+the C interpreter. The routes differ in rounding, so the choice depends on counts and never on a clock,
+and a seed repeats it.
 """
 
 from collections import Counter
@@ -9,7 +11,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..cost import TRANSLATION
+from ..cost import KERNEL_PRICE, by_python
 from .native.kernel import Kernel, is_recording
 from .native.library import interpreter
 from .native.lower import Unsupported
@@ -17,10 +19,6 @@ from .native.substitutes import Substitutes
 from .record import Recording, record
 from .tape import Tape
 
-#: A kernel is made once plain calls have cost this many counted seconds, which is about what making one costs.
-KERNEL_PRICE = TRANSLATION
-#: Counted seconds of a plain call: for each operation, and for each number that it writes.
-_PLAIN_STEP, _PLAIN_ELEMENT = 3e-5, 2e-9
 #: A row is moved by about this share of its size before it is recorded, so that no later input equals it.
 _NUDGE = 0.01
 #: The function may fail at some points, so a recording is tried at this many.
@@ -32,8 +30,8 @@ Function = Callable[..., Sequence[Tensor]]
 class Fastest:
     """Calls ``fn(rows, *shared)`` by a kernel if it can, else by a tape, else as it is. It is not differentiable.
 
-    Each row of each result should depend on that row of ``rows`` alone. Only a call with nothing shared gets a kernel.
-    Whatever else ``fn`` reads must stay as it is.
+    Each row of each result should depend on that row of ``rows`` alone. A call with ``shared`` arguments gets no
+    kernel. Any other tensor that ``fn`` reads must not change between calls.
     """
 
     def __init__(self, fn: Function) -> None:
@@ -46,7 +44,11 @@ class Fastest:
 
 
 class TapeRoute:
-    """The second call with given shapes is recorded, and the third checks the tape from the same random state."""
+    """Calls ``fn`` by a tape, with one tape for each set of input shapes.
+
+    The second call with those shapes is recorded, and the third compares the tape with ``fn`` from the same random
+    state. If the recording is faulty or they disagree, the route is *declined*, and ``fn`` is called from then on.
+    """
 
     def __init__(self, fn: Function) -> None:
         self.fn, self.declined = fn, False
@@ -86,21 +88,23 @@ class TapeRoute:
 
 
 class KernelRoute:
-    """Calls the function until a kernel would repay its making, then makes one, checks it and uses it.
+    """Calls ``fn`` until that has cost as much as making a kernel, then makes one, checks it and uses it.
+
+    If no kernel can be made or it disagrees with ``fn``, the route is *declined*, and ``fn`` is called from then on.
 
     :param precision: The coarsest dtype that the function works in, if its results do not show it.
     """
 
     def __init__(self, fn: Function, precision: torch.dtype = torch.float64) -> None:
         self._precision = precision
-        self.fn, self.calls, self.spent, self.declined = fn, 0, 0.0, False
+        self.fn, self.calls, self.spent, self.declined = fn, 0, 0.0, interpreter() is None
         self.kernel: Kernel | None = None
         self._recording: Recording | None = None
         self._example = torch.empty(0)
         self._checked_rows = 0  # The most rows on which the kernel has agreed.
 
     def serves(self, rows: int) -> bool:
-        """Whether a call would go to the kernel. One row cannot show that rows are independent."""
+        """Whether a call would go to the kernel. A batch needs a check on two rows or more, as rows may interact."""
         return self._checked_rows >= min(rows, 2) > 0
 
     def __call__(self, rows: Tensor) -> Sequence[Tensor]:
@@ -109,13 +113,12 @@ class KernelRoute:
         if self.declined or is_recording():
             return self.fn(rows.contiguous())
 
-        interpreter()  # The compiler works meanwhile.
         self.calls += 1
         if self._recording is None and self.calls > 1:
             self._record(rows[:1])
         if self._recording is not None and self.kernel is None and not self.declined:
             tape = self._recording.tape
-            self.spent += _PLAIN_STEP * len(tape.steps) + _PLAIN_ELEMENT * tape.elements * len(rows)
+            self.spent += by_python(tape).batch(len(rows))
             if self.spent >= KERNEL_PRICE:
                 self._make_kernel(tape)
         results = self.fn(rows.detach().contiguous())
@@ -160,7 +163,7 @@ class KernelRoute:
 
 
 def agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
-    """Whether they are equal, to a tolerance relative to the largest element."""
+    """Whether two tensors are equal, to a tolerance relative to the largest finite element of ``b``."""
     size = b.nan_to_num(0, 0, 0).abs().max().item() if b.numel() else 0.0
     return a.shape == b.shape and torch.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
 
@@ -172,9 +175,10 @@ def _finite_rows(results: Sequence[Tensor]) -> Tensor:
 def _rows_agree(
     found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor], precision: torch.dtype
 ) -> bool:
-    """Whether they agree to half of their digits, since a kernel adds in another order, and fail on the same rows.
+    """Whether the results are finite on the same rows, and agree there to half of their digits.
 
-    A gradient vanishes at a mode and its rounding does not, so the size of a ``typical`` result counts too.
+    A kernel adds in another order, so it cannot be exact. A gradient vanishes at a mode while its rounding error does
+    not, so the tolerance is relative to the size of a ``typical`` result as well as to the row's own.
     """
     if [(a.shape, a.dtype) for a in found] != [(b.shape, b.dtype) for b in expected]:
         return False

@@ -1,23 +1,43 @@
 """A kernel against torch itself: each formula, then random programs."""
 
 import math
+import os
 import random
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
 
+import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 import torch.nn.functional as F
+from support import quick_fit, recorded_model
 from torch import special
 
+from pyro_wavecopula.cost import by_torch
+from pyro_wavecopula.model.witness.reconcile import checked_density
+from pyro_wavecopula.tapes.native import library
 from pyro_wavecopula.tapes.native.kernel import Kernel
-from pyro_wavecopula.tapes.native.library import interpreter
 from pyro_wavecopula.tapes.native.lower import Unsupported
 from pyro_wavecopula.tapes.record import record
 
 
 @pytest.fixture(autouse=True)
-def compiler(float64):
-    if interpreter().result() is None:
-        pytest.skip("There is no C compiler.")
+def extension(float64, monkeypatch):
+    monkeypatch.delenv(library.SWITCH, raising=False)
+    assert library.interpreter() is not None, "Build the extension: python setup.py build_ext --inplace"
+    return library._extension()
+
+
+def by_every_instruction_set(kernel, rows):
+    """The kernel's results by each interpreter that this processor can run."""
+    extension = library._extension()
+    for level in range(extension.BEST_LEVEL + 1):
+        kernel._interpreter = partial(extension.run, level)
+        yield kernel(rows)
 
 
 def with_gradient(fn):
@@ -38,8 +58,8 @@ def compare(fn, example, rows, gradient=True):
     assert not recording.fault
     kernel = Kernel(recording.tape, example[None])
     expected = [torch.cat(results) for results in zip(*(function(row[None].clone()) for row in rows))]
-    for found, truth in zip(kernel(rows), expected, strict=True):
-        torch.testing.assert_close(found, truth, rtol=1e-9, atol=1e-11, equal_nan=True)
+    for found in by_every_instruction_set(kernel, rows):
+        torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-11, equal_nan=True)
     return kernel
 
 
@@ -85,14 +105,15 @@ def test_a_function_of_one_number_equals_torchs(fn):
 
 
 @pytest.mark.parametrize("fn", [torch.exp, torch.log, torch.log1p, torch.lgamma, torch.digamma, special.log_ndtr])
-def test_the_machines_own_functions_are_exact_to_rounding(fn):
+def test_the_interpreters_own_functions_are_exact_to_rounding(fn):
     sizes = torch.cat([torch.logspace(-307, 307, 3001), torch.linspace(0, 760, 3001), torch.linspace(0, 13, 3001)])
     rows = torch.cat([sizes, -sizes[3001:], -sizes[:1500]] if fn is not torch.digamma else [sizes])[:, None]
-    (found,) = Kernel(record(lambda row: [fn(row)], rows[:1]).tape, rows[:1])(rows)
+    kernel = Kernel(record(lambda row: [fn(row)], rows[:1]).tape, rows[:1])
     rtol, atol = {torch.lgamma: (1e-14, 2e-14), torch.digamma: (1e-14, 2e-15), special.log_ndtr: (1e-12, 1e-300)}.get(
         fn, (1e-15, 1e-320)
     )
-    torch.testing.assert_close(found, fn(rows), rtol=rtol, atol=atol, equal_nan=True)
+    for (found,) in by_every_instruction_set(kernel, rows):
+        torch.testing.assert_close(found, fn(rows), rtol=rtol, atol=atol, equal_nan=True)
 
 
 @pytest.mark.parametrize("fn", BINARY)
@@ -273,3 +294,65 @@ def test_threads_and_other_rows_do_not_change_a_rows_results(monkeypatch):
     assert torch.equal(kernel(rows)[1], alone)
     with pytest.raises(ValueError, match="rows of shape"):
         kernel(rows[:, :5])
+
+
+def test_the_best_instruction_set_is_the_one_that_numpy_finds(extension):
+    umath = getattr(np, "_core", None) or np.core
+    features = umath._multiarray_umath.__cpu_features__
+    avx2 = features["AVX2"] and features["FMA3"]
+    assert avx2 + (avx2 and all(features[f"AVX512{part}"] for part in ("F", "DQ", "VL"))) == extension.BEST_LEVEL
+    with pytest.raises(ValueError, match="instruction set"):
+        extension.run(extension.BEST_LEVEL + 1, *[0] * 10)
+
+
+FORK = """
+import os, signal, torch
+from pyro_wavecopula.tapes.native.kernel import Kernel
+from pyro_wavecopula.tapes.record import record
+
+torch.set_num_threads(2)
+rows = torch.randn(64, 5, dtype=torch.float64)
+kernel = Kernel(record(lambda row: [row.exp()], rows[:1]).tape, rows[:1])
+kernel.row_seconds = 1.0
+threads = len(os.listdir("/proc/self/task"))
+(expected,) = kernel(rows)
+print(len(os.listdir("/proc/self/task")) - threads)
+
+child = os.fork()
+if not child:
+    signal.alarm(60)
+    os._exit(0 if torch.equal(kernel(rows)[0], expected) else 1)
+print(os.waitpid(child, 0)[1], torch.equal(kernel(rows)[0], expected), torch.get_num_threads())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Threads are counted in /proc.")
+def test_a_kernel_starts_a_thread_and_still_runs_on_both_sides_of_a_fork():
+    root, environment = Path(__file__).parents[2], {**os.environ, "OMP_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True, cwd=root, env=environment)
+    assert done.stdout.split() == ["1", "0", "True", "2"], done.stderr
+
+
+def normal_mean():
+    pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=torch.tensor(2.0))
+
+
+@pytest.mark.parametrize("reason", ["set and empty", "not built"])
+def test_without_the_interpreter_a_fit_is_budgeted_as_slow_and_says_so_once(reason, monkeypatch):
+    fast = checked_density(recorded_model(normal_mean)).cost
+    if reason == "not built":
+        monkeypatch.setitem(sys.modules, "pyro_wavecopula.tapes.native._interpreter", None)
+        monkeypatch.setattr(library, "_extension", library._extension.__wrapped__)
+    else:
+        monkeypatch.setenv(library.SWITCH, "")
+    recorded = recorded_model(normal_mean)
+    assert fast != checked_density(recorded).cost == by_torch(recorded.tape.select(recorded.role("term")))
+    result = quick_fit(normal_mean)
+    assert str(result).count("slow path") == 1 and reason in str(result)
+    assert result.sample()["x"].mean().item() == pytest.approx(1, abs=0.1)
+
+
+def test_naming_a_compiler_has_no_effect(monkeypatch):
+    monkeypatch.setenv(library.SWITCH, "no-such-compiler")
+    compare(torch.exp, torch.randn(3), torch.randn(2, 3))
+    assert "slow path" not in str(quick_fit(normal_mean))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...cost import Cost, by_native
 from ...tapes import routes
 from ...tapes.native.kernel import MAX_ELEMENTS
-from ...tapes.native.library import compiler
+from ...tapes.native.library import interpreter
 from ...tapes.routes import Fastest, agree
 from ...tapes.tape import Tape
 
@@ -24,9 +24,9 @@ def kernel_cost(tape: Tape) -> Cost | None:
 
     It is ``None`` if the tape gets no kernel. It holds for a function with no extras, leaves or random draws.
     """
-    if not compiler() or _WITH_BACKWARD * tape.elements > MAX_ELEMENTS:
+    if interpreter() is None or _WITH_BACKWARD * tape.elements > MAX_ELEMENTS:
         return None
-    return by_native(tape)
+    return by_native(len(tape.steps), tape.elements, tape.flops)
 
 
 class Gradients:
@@ -42,19 +42,19 @@ class Gradients:
 
     @property
     def trace(self) -> bool:
-        """Whether ``fn`` may be recorded, and no tape has been found not to follow it."""
+        """Whether ``fn`` may be recorded, and no tape has disagreed with it."""
         return self._recordable and not any(route.by_tape.declined for route in self.routes.values())
 
     def __call__(self, points: Tensor, extras: Sequence[Tensor] = (), gradient: bool = True) -> Sequence[Tensor]:
         """The values; then, if asked, their gradients by row, and those of their sum for each leaf."""
         if not self.trace:
             return self._plain(gradient, points.detach().contiguous(), *extras, *self.leaves)
-        if not gradient and not extras and self._borrows(len(points)):
+        if not gradient and not extras and self._values_by_gradient_kernel(len(points)):
             return self.routes[True](points)[:1]
         return self.routes[gradient](points, *extras, *self.leaves)
 
     def has_kernel(self, gradient: bool) -> bool:
-        """Whether a kernel takes calls of many rows. It makes no use of them unless there are enough to fill it."""
+        """Whether batches are evaluated by a kernel. A kernel computes eight rows in the time of one."""
         return self.trace and self.routes[gradient].by_kernel.serves(2)
 
     def _plain(self, gradient: bool, points: Tensor, *shared: Tensor) -> Sequence[Tensor]:
@@ -68,8 +68,8 @@ class Gradients:
             gradients = torch.autograd.grad(values.sum(), [points, *self.leaves], materialize_grads=True)
             return [values.detach(), *gradients]
 
-    def _borrows(self, rows: int) -> bool:
-        """Whether values are to come from the gradient's kernel, as they do until their own would repay its making."""
+    def _values_by_gradient_kernel(self, rows: int) -> bool:
+        """Whether to take values from the gradient's kernel, as is done until that has cost a new kernel's price."""
         lender, own = self.routes[True].by_kernel, self.routes[False].by_kernel
         if lender.kernel is None or not lender.serves(rows) or own.kernel is not None:
             return False

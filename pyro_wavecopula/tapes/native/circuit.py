@@ -21,7 +21,8 @@ _ZERO, _ONE, _MINUS_ONE = np.array([0.0, 1.0, -1.0]).view(np.int64)
 _ARITHMETIC = ("add", "sub", "mul", "div")
 #: For each operation, the operands (by position) and values that leave its other operand as it is.
 _NEUTRAL = {"add": [(0, _ZERO), (1, _ZERO)], "sub": [(1, _ZERO)], "mul": [(0, _ONE), (1, _ONE)], "div": [(1, _ONE)]}
-#: A long instruction is shortened only to this share or less, since it then runs apart from its neighbours.
+#: Repeated columns are dropped from a long instruction only if this share or less is left, since a shorter
+#: instruction can no longer run in one chain with its neighbours.
 _WORTH_SHORTENING = 0.6
 
 
@@ -55,7 +56,7 @@ class Instruction:
 
 
 class Circuit:
-    """Instructions in the order of their writing. Each cell is written once."""
+    """A list of instructions, in the order in which they were added. Each cell is written once."""
 
     def __init__(self) -> None:
         self.instructions: list[Instruction] = []
@@ -135,7 +136,7 @@ class Circuit:
         return np.stack(products, 1)[rows]
 
     def _factored(self, codes: np.ndarray) -> tuple[np.ndarray, np.int64]:
-        """Flat codes as a rest times one factor that they all share, which is 1 if none is known."""
+        """Split flat codes into ``rest * factor``, with one factor for them all. It is 1 if none is known."""
         if len(codes) > STRIP and (codes == codes[0]).all():
             return np.full_like(codes, _ONE), codes[0]
         if len(codes) > STRIP and is_cell(codes).all() and (maker(codes) == maker(codes[0])).all():
@@ -145,7 +146,10 @@ class Circuit:
         return codes, _ONE
 
     def _by_factors(self, operation: str, table: np.ndarray) -> np.ndarray | None:
-        """Apply shared factors last, where they merge, or pass through a sum. A backward pass is full of them."""
+        """Factor out a multiplier that all of an operand's elements share, as is common in a backward pass.
+
+        Such factors are then multiplied together once, and applied after a sum and not to each of its terms.
+        """
         (left, left_factor), (right, right_factor) = self._factored(table[0]), self._factored(table[1])
         if left_factor == right_factor == _ONE:
             return None

@@ -1,4 +1,4 @@
-"""ATen's arithmetic in terms of the machine's few operations.
+"""ATen's arithmetic in terms of the interpreter's few operations.
 
 Each formula takes its operation's arguments, with an :class:`Array` for each tensor. It returns ``None`` for a case
 that is better left to torch. Infinities and NaN come out as they do in torch.
@@ -117,7 +117,7 @@ def _mean(x: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -
 
 
 def _extreme(operation: str, x: Array, dim: Any = None, keepdim: bool = False) -> Array:
-    """By halving. The halves of an odd length share their middle."""
+    """The maximum or minimum, by repeatedly comparing two halves. The halves of an odd length overlap by one."""
     for axis in _axes(x, dim):
         while (size := x.shape[axis]) > 1:
             before = (slice(None),) * axis
@@ -177,7 +177,7 @@ def _add_product(start: Array, left: Array, right: Array, beta: float = 1, alpha
 
 
 def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) -> tuple[Array, Array] | None:
-    """Column by column. Its second result is the order of the first minor that is not positive, or 0."""
+    """The factor, column by column. The second result is the order of the first minor that is not positive, or 0."""
     circuit, order = matrix.circuit, matrix.shape[-1]
     if upper or check_errors or matrix.codes.size * order > _MAX_TERMS:
         return None
@@ -193,7 +193,7 @@ def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) ->
 
 
 def _solve(matrix: Array, columns: Array, upper: bool, left: bool = True, unitriangular: bool = False) -> Array | None:
-    """By substitution, a row at a time."""
+    """Solves a triangular system by substitution, a row at a time."""
     order = matrix.shape[-1]
     if not left:
         solved = _solve(

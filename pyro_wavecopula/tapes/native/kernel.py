@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 import torch
 from torch import Tensor
 
+from ...cost import THREAD
 from ..internals import internals
 from ..record import record
 from ..tape import Tape
@@ -21,8 +22,6 @@ from .schedule import schedule
 MAX_ELEMENTS = 6_000_000
 #: The most cells that a kernel holds: 64 MB.
 _MAX_CELLS = 1_000_000
-#: A thread is started only for this many counted seconds of work.
-_THREAD_SECONDS = 1e-4
 
 
 class Kernel:
@@ -30,10 +29,14 @@ class Kernel:
 
     :param tape: From one ``(1, dim)`` input to outputs whose first dimension is 1. It must draw nothing at random.
     :param example: An input on which the tape runs.
-    :raises Unsupported: If there is no C compiler, or the tape is not one that the machine can run.
+    :raises Unsupported: If the interpreter is not in use, or cannot run this tape.
     """
 
     def __init__(self, tape: Tape, example: Tensor) -> None:
+        run = interpreter()
+        if run is None:
+            raise Unsupported("the C interpreter is missing or switched off")
+        self._interpreter = run
         if not example.is_cpu or tape.elements > MAX_ELEMENTS:
             raise Unsupported("the tape is too large, or not on the CPU")
         try:
@@ -42,8 +45,8 @@ class Kernel:
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise Unsupported("an operation is used in a way that its formula does not cover") from error
         self.code = schedule(circuit.instructions, len(self.segments))
-        if self.code.cells > _MAX_CELLS or interpreter().result() is None:
-            raise Unsupported("the tape needs too much memory, or there is no C compiler")
+        if self.code.cells > _MAX_CELLS:
+            raise Unsupported("the tape needs too much memory")
         self.row_seconds = self.code.row_seconds
         self._row_shape = example.shape[1:]
         self._arrays = [torch.from_numpy(array) for array in (self.code.tables, self.code.weights)]
@@ -58,14 +61,12 @@ class Kernel:
         return self.evaluate(rows)
 
     def evaluate(self, rows: Tensor) -> list[Tensor]:
-        """The results do not depend on the number of threads."""
-        if rows.shape[1:] != self._row_shape or not rows.is_cpu:  # The machine would read past their end.
+        """The tape's outputs for each row. They do not depend on the number of threads."""
+        if rows.shape[1:] != self._row_shape or not rows.is_cpu:  # The interpreter would read past their end.
             raise ValueError(f"This kernel takes rows of shape {tuple(self._row_shape)} on the CPU.")
         blocks, room = math.ceil(len(rows) / LANES), _MAX_CELLS // self.code.cells
-        threads = max(
-            1, min(torch.get_num_threads(), blocks, room, int(len(rows) * self.row_seconds / _THREAD_SECONDS))
-        )
-        # While torch has its turn between segments, every block's cells must be kept.
+        threads = max(1, min(torch.get_num_threads(), blocks, room, int(len(rows) * self.row_seconds / THREAD)))
+        # An arena is the cells of one block of rows. If torch runs between segments, each block needs its own.
         arenas = threads if len(self.segments) == 1 else blocks
         if arenas > room:
             pieces = [self.evaluate(piece) for piece in rows.split(room * LANES)]
@@ -88,11 +89,9 @@ class Kernel:
         outputs = [memory.new_empty((count, *port.shape[skipped:])) for port in segment.outputs]
         tensors = [tensor.double().contiguous() for tensor in inputs] + outputs
         ports = (ctypes.c_void_p * len(tensors))(*[tensor.data_ptr() for tensor in tensors])
-        program = (records.data_ptr(), len(self.code.segments[index]), tables.data_ptr(), weights.data_ptr(), ports)
-
-        run = interpreter().result()
-        assert run is not None
-        run(*program, count, memory.data_ptr(), self.code.cells * CELL_BYTES, arenas, threads)
+        program = (records.data_ptr(), len(self.code.segments[index]), tables.data_ptr(), weights.data_ptr())
+        cells = (memory.data_ptr(), self.code.cells * CELL_BYTES, arenas)
+        self._interpreter(*program, ctypes.addressof(ports), count, *cells, threads)
         return [out if port.dtype == out.dtype else out.to(port.dtype) for out, port in zip(outputs, segment.outputs)]
 
     def _call(self, index: int, call: Tape, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -122,7 +121,7 @@ def is_recording() -> bool:
     return internals().is_watched()
 
 
-# A recorder cannot see into C, so it is shown a kernel as one operation of torch's.
+# A recorder cannot see into C, so a kernel is registered as a torch operation, which finds it here by its id.
 _RECORDED: WeakValueDictionary[int, Kernel] = WeakValueDictionary()
 
 

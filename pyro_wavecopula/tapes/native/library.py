@@ -1,97 +1,59 @@
-"""Compiles ``machine.c`` with the system's C compiler, if there is one, in a temporary folder that is then removed."""
+"""The instruction set of the C interpreter, and the extension module that implements it, if that was built.
 
-import ctypes
+setup.py reads the constants here, so this module imports only the standard library.
+"""
+
+import importlib
 import os
-import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
-from pathlib import Path
+from functools import cache, partial
+from types import ModuleType
 
-#: The rows that are computed together, as in machine.c. Eight doubles fill a cache line.
+#: The number of rows that are computed together. Eight doubles fill a cache line.
 LANES = 8
 CELL_BYTES = 8 * LANES
-#: A chain of long instructions runs on this many cells at a time, so that its temporaries stay in the first cache.
+#: A chain of long instructions runs on this many cells at a time, so that its temporaries stay in the L1 cache.
 STRIP = 32
-#: Each is named as the function of ``torch`` or ``torch.special`` that it equals.
-ELEMENTWISE = (
-    *("add", "sub", "mul", "div", "eq", "lt", "le", "where", "maximum", "minimum", "abs", "sqrt", "floor"),
-    *(
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "pow",
-        "erf",
-        "erfc",
-        "tanh",
-        "sin",
-        "cos",
-        "atan",
-        "lgamma",
-        "digamma",
-        "log_ndtr",
-    ),
+#: Each of these two groups' operations is named as the function of ``torch`` or ``torch.special`` that it equals.
+ARITHMETIC = ("add", "sub", "mul", "div", "eq", "lt", "le", "where", "maximum", "minimum", "abs", "sqrt")
+FUNCTIONS = (
+    *("floor", "exp", "expm1", "log", "log1p", "pow", "erf", "erfc"),
+    *("tanh", "sin", "cos", "atan", "lgamma", "digamma", "log_ndtr"),
 )
+#: ``to_float32`` rounds a number to the nearest float32.
+ELEMENTWISE = (*ARITHMETIC, *FUNCTIONS, "to_float32")
 OPERATIONS = (*ELEMENTWISE, "clear", "accumulate", "dot", "linear", "load", "store")
-#: Set this environment variable to a C compiler's command, or to nothing to do without one.
-COMPILER_VARIABLE = "PYRO_WAVECOPULA_CC"
-
-#: The source is written in vectors, so it needs little optimising. GCC fuses a multiply and an add only if "expensive".
-_FLAGS = ["-O1", "-fexpensive-optimizations", "-shared", "-fPIC", "-pipe", "-w"]
+#: The interpreter is not used while this environment variable is set and empty. Any other value has no effect.
+SWITCH = "PYRO_WAVECOPULA_CC"
 
 
-def compiler() -> list[str]:
-    """The command of the C compiler, or an empty list if there is none."""
-    command = shlex.split(os.environ.get(COMPILER_VARIABLE, "cc"))
-    return command if command and shutil.which(command[0]) else []
+def interpreter() -> Callable[..., None] | None:
+    """The C function that runs a program, with this processor's best vector instructions, or ``None`` if it is off."""
+    module = None if _switched_off() else _extension()
+    return None if module is None else partial(module.run, module.BEST_LEVEL)
+
+
+def slow_path_notice() -> str:
+    """Why the interpreter is not in use and what to do about it, or nothing if it is in use."""
+    if _switched_off():
+        return f"Fits take the slow path, because {SWITCH} is set and empty. Unset it to use the C extension."
+    if _extension() is None:
+        return (
+            "Fits take the slow path, because the C extension was not built or cannot be loaded. "
+            "To build it, reinstall pyro-wavecopula with gcc or clang and Python's headers present."
+        )
+    return ""
+
+
+def _switched_off() -> bool:
+    return SWITCH in os.environ and not os.environ[SWITCH].strip()
 
 
 @cache
-def interpreter() -> Future[Callable[..., None] | None]:
-    """The C function ``run``, or ``None`` if it cannot be had. The first call only starts the compiler."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(_build)
-    pool.shutdown(wait=False)
-    return future
-
-
-def _forget_unfinished() -> None:
-    """A forked process lacks the thread that was waiting for the compiler."""
-    if interpreter.cache_info().currsize and not interpreter().done():
-        interpreter.cache_clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_unfinished)
-
-
-def _build() -> Callable[..., None] | None:
-    command = compiler()
-    if not command:
-        return None
-    flags = [*_FLAGS, f"-DSTRIP={STRIP}", f"-DOPERATIONS={','.join(OPERATIONS).upper()}"]
-    if platform.machine() == "x86_64":
-        flags.append("-march=native")
-    # On Linux torch has already loaded the OpenMP that GCC uses, so the two share their threads.
-    run = _compile([*command, *flags, "-fopenmp"]) if platform.system() == "Linux" else None
-    return run or _compile([*command, *flags])
-
-
-def _compile(command: list[str]) -> Callable[..., None] | None:
-    source = Path(__file__).with_name("machine.c")
+def _extension() -> ModuleType | None:
     try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            target = os.path.join(folder, "machine.so")
-            subprocess.run([*command, source, "-o", target, "-lm"], check=True, capture_output=True)
-            run = ctypes.CDLL(target).run
-    except (OSError, subprocess.SubprocessError):
+        module = importlib.import_module("._interpreter", __package__)
+    except ImportError:
         return None
-    pointer, integer = ctypes.c_void_p, ctypes.c_int64
-    run.argtypes = [pointer, integer, pointer, pointer, pointer, integer, pointer, integer, integer, integer]
-    run.restype = None
-    return run
+    os.register_at_fork(before=module.before_fork, after_in_child=module.after_fork_in_child)
+    return module

@@ -27,16 +27,17 @@ _MOVES = {
 }
 _INDEX_ARGUMENTS = {"index", "indices"}
 _INDEX_PUTS = {"index_put", "_index_put_impl", "_unsafe_index_put"}
-#: What the machine saves on each step, and on each number computed, pays for handing this many numbers to torch.
+#: A kernel is worth having only if it exchanges at most this many numbers with torch, for each step of the tape and
+#: for each number that the tape computes.
 _TRAFFIC_PER_STEP, _TRAFFIC_PER_ELEMENT = 100, 0.2
 
 
 class Unsupported(Exception):
-    """The machine cannot run this tape."""
+    """The interpreter cannot run this tape."""
 
 
 class Port(NamedTuple):
-    """What one row has of a tensor that enters or leaves the machine."""
+    """The shape for one row, and the dtype, of a tensor that leaves the interpreter."""
 
     shape: tuple[int, ...]
     dtype: torch.dtype
@@ -45,7 +46,6 @@ class Port(NamedTuple):
 class Segment(NamedTuple):
     """A stretch of the circuit. Its outputs go to ``call``, for one row, whose results are the next one's inputs."""
 
-    inputs: int
     outputs: list[Port]
     call: Tape | None
 
@@ -59,7 +59,7 @@ def lower(tape: Tape, example: Tensor) -> tuple[Circuit, list[Segment]]:
     for step in tape.steps:
         lowering.add(step)
         if lowering.traffic > affordable:
-            raise Unsupported("most of its work is torch's, and the machine would only add copying")
+            raise Unsupported("most of its work is torch's, and the interpreter would only add copying")
     lowering.store(tape.outputs, None)
     return lowering.circuit, lowering.segments
 
@@ -70,7 +70,7 @@ class _Lowering:
         self.segments: list[Segment] = []
         self.examples = dict(constants)
         self.codes = _Codes(self.examples)
-        self.inputs = 0  # Of the present segment.
+        self.inputs = 0  # The number of inputs of the present segment.
         self.traffic = 0  # How many numbers have gone to torch or come back.
 
     def add(self, step: Step) -> None:
@@ -99,7 +99,7 @@ class _Lowering:
         for port, slot in enumerate(slots, self.inputs):
             self.circuit.store(port, self._array(slot))
         ports = [Port(tuple(self.examples[slot].shape), self.examples[slot].dtype) for slot in slots]
-        self.segments.append(Segment(self.inputs, ports, call))
+        self.segments.append(Segment(ports, call))
         self.circuit.segment += 1
 
     def _write_in_place(self, step: Step) -> None:
@@ -165,7 +165,7 @@ class _Lowering:
             return None
         args = fill(step.args, {**{slot: self.codes[slot] for slot in step.reads()}, **self._examples_of(slots)})
 
-        # Where each term goes is found by the read that the write undoes.
+        # Reading a tensor of positions with the same indices shows where each term is added.
         if step.name in _INDEX_PUTS and len(args) > 3 and args[3]:
             return self._scatter_add(args[0], lambda places: aten.index(places, args[1]), args[2])
         if step.name == "index_add":
@@ -247,7 +247,7 @@ def _pure_form(step: Step) -> str:
 
 
 def _cast(array: Array, source: torch.dtype, target: torch.dtype) -> Array | None:
-    """The machine works in float64 throughout, so a change between float32 and float64 is no change."""
+    """The interpreter works in float64 throughout, so a change between float32 and float64 is no change."""
     if target in (source, torch.float32, torch.float64):
         return array
     if target == torch.bool:

@@ -1,4 +1,4 @@
-"""Orders a circuit's instructions, gives their cells addresses, and writes them as the machine's code.
+"""Orders a circuit's instructions, gives their cells addresses, and writes them as the interpreter's code.
 
 Long instructions that use each other's results element by element form a *chain*, which runs strip by strip. A result
 that is used only within its chain needs the cells of just one strip, so rows of data cost little memory traffic.
@@ -10,27 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...cost import by_native
 from .circuit import Instruction, is_cell, maker, position, results_of
 from .library import CELL_BYTES, ELEMENTWISE, OPERATIONS, STRIP
 
-#: As ``Instruction`` in machine.c.
+#: As ``Instruction`` in program.h.
 _RECORD = np.dtype(
     [(name, np.int32) for name in ("operation", "count", "span", "detail", "width")]
     + [("table", np.int32, 4), ("advance", np.int32, 4)]
 )
 _OPCODES = {operation: number for number, operation in enumerate(OPERATIONS)}
-#: Counted seconds for each number, or each term of a product, by operation. They are measured on one core with AVX2.
-_SECONDS = np.full(len(OPERATIONS), 3e-10)
-_SECONDS[_OPCODES["floor"] : len(ELEMENTWISE)] = 3e-9  # The functions.
-_SECONDS[[_OPCODES["load"], _OPCODES["store"]]] = 1.5e-9
-_SECONDS[_OPCODES["linear"]] = 1e-10
-_INSTRUCTION_SECONDS = 2e-9
-#: ``linear`` in machine.c works on this many rows of its matrix at once.
+#: ``linear`` in interpreter.h works on this many rows of its matrix at once.
 _INTERLEAVED = 4
 
 
 class Code(NamedTuple):
-    segments: list[np.ndarray]  # The records of each.
+    """A program as the interpreter reads it. ``program.h`` describes its parts."""
+
+    segments: list[np.ndarray]  # The instruction records of each segment.
     tables: np.ndarray
     weights: np.ndarray
     constants: np.ndarray  # The values of the first cells.
@@ -38,13 +35,15 @@ class Code(NamedTuple):
 
     @property
     def row_seconds(self) -> float:
-        """The counted time of one row."""
+        """The nominal seconds of one row."""
         records = np.concatenate(self.segments)
         terms = np.maximum(records["width"], 1) * records["count"].astype(float)
-        return float(terms @ _SECONDS[records["operation"]]) + _INSTRUCTION_SECONDS * len(records)
+        products = np.isin(records["operation"], [_OPCODES["linear"], _OPCODES["dot"]])
+        return by_native(len(records), float(terms[~products].sum()), float(terms[products].sum())).point
 
 
-#: For each instruction that is needed, those whose cells it reads, and whether it reads them in step, in one chain.
+#: For each instruction that is needed, those whose cells it reads, and whether it reads each one's results element by
+#: element and in order, so that the two can share a chain.
 Sources = dict[int, dict[int, bool]]
 
 
@@ -98,13 +97,13 @@ def _sources(instructions: list[Instruction]) -> Sources:
 
 
 def _chains(instructions: list[Instruction], sources: Sources) -> list[list[int]]:
-    """The order of work. In each stage come the instructions that run alone, and then one chain of each length."""
+    """The chains in running order. Each stage has the instructions that run alone, then one chain of each length."""
     lengths = {number: _chain_length(instructions[number]) for number in sources}
 
     def gap(source: int, in_step: bool) -> int:
         return int(lengths[source] > 0 and not in_step)
 
-    # Each goes as early as it can, and then as late as its readers allow, to join their chain.
+    # Each instruction is put in the earliest stage possible, then moved later if it can so join a reader's chain.
     stages: dict[int, int] = {}
     for number, found in sources.items():
         earliest = instructions[number].segment * len(instructions)
@@ -161,7 +160,7 @@ def _allocate(
 
 
 class _Writer:
-    """Collects records, and tables that still hold codes."""
+    """Collects the instruction records, and their tables of operands, which :func:`schedule` turns into addresses."""
 
     def __init__(self, instructions: list[Instruction], local: np.ndarray, segments: int) -> None:
         self.instructions, self.local = instructions, local

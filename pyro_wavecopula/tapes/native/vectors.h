@@ -1,13 +1,16 @@
-/* Mathematics on vectors of four doubles, for any compiler that has GCC's vector extensions. */
-#include <math.h>
-#include <stdint.h>
-
+/* Mathematics on vectors of doubles, for any compiler that has GCC's vector extensions. */
+#ifdef TARGET
 #define WIDTH 4
+#define ALL(number) ((Vector){number, number, number, number})
+#else
+#define WIDTH 2 /* As in SSE2 and NEON. */
+#define ALL(number) ((Vector){number, number})
+#endif
 typedef double Vector __attribute__((vector_size(8 * WIDTH)));
+typedef float Singles __attribute__((vector_size(4 * WIDTH)));
 typedef int64_t Mask __attribute__((vector_size(8 * WIDTH)));
 typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH)));
 
-#define ALL(number) ((Vector){number, number, number, number})
 #define CHOOSE(mask, yes, no) ((Vector)(((Mask)(mask) & (Mask)(yes)) | (~(Mask)(mask) & (Mask)(no))))
 #define TRUTH(mask) ((Vector)((Mask)(mask) & (Mask)ALL(1.0)))
 #define MAGNITUDE(x) ((Vector)((Mask)(x) & ~(Mask)ALL(-0.0)))
@@ -17,22 +20,31 @@ static __attribute__((noinline)) Vector each(double (*function)(double), Vector 
     return x;
 }
 
-#if defined(__AVX2__) && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 35
-/* glibc's vector functions, by their names in the x86-64 vector ABI. */
-#define FUNCTION(name) Vector vector_##name(Vector) __asm__("_ZGVdN4v_" #name);
-Vector vector_pow(Vector, Vector) __asm__("_ZGVdN4vv_pow");
-#define vector_sqrt __builtin_ia32_sqrtpd256
-#define EVERY(mask) (__builtin_ia32_movmskpd256((Vector)(mask)) == 15)
+#ifdef TARGET
+#define GLIBC(operation) glibc_functions[operation]
+#define vector_sqrt _mm256_sqrt_pd
+#define EVERY(mask) (_mm256_movemask_pd((Vector)(mask)) == 15)
 #else
-#define FUNCTION(name) static Vector vector_##name(Vector x) { return each(name, x); }
+#define GLIBC(operation) ((void *)0)
+#define vector_sqrt(x) each(sqrt, x)
+#define EVERY(mask) ((mask)[0] && (mask)[1])
+#endif
+
+/* glibc's vector function if there is one, and otherwise the C library's function on each number. */
+#define FUNCTION(name, operation)                      \
+    static Vector vector_##name(Vector x) {            \
+        Vector (*function)(Vector) = GLIBC(operation); \
+        return function ? function(x) : each(name, x); \
+    }
+FUNCTION(expm1, EXPM1) FUNCTION(erf, ERF) FUNCTION(erfc, ERFC) FUNCTION(tanh, TANH)
+FUNCTION(sin, SIN) FUNCTION(cos, COS) FUNCTION(atan, ATAN) FUNCTION(floor, FLOOR)
+
 static Vector vector_pow(Vector x, Vector y) {
+    Vector (*function)(Vector, Vector) = GLIBC(POW);
+    if (function) return function(x, y);
     for (int k = 0; k < WIDTH; k++) x[k] = pow(x[k], y[k]);
     return x;
 }
-FUNCTION(sqrt)
-#define EVERY(mask) ((mask)[0] && (mask)[1] && (mask)[2] && (mask)[3])
-#endif
-FUNCTION(expm1) FUNCTION(erf) FUNCTION(erfc) FUNCTION(tanh) FUNCTION(sin) FUNCTION(cos) FUNCTION(atan)
 
 /* exp and log are most of a likelihood's work. These use no tables, and so are faster than glibc's on any processor
  * that gathers slowly; and exp stays fast where it underflows. */

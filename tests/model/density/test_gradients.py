@@ -12,13 +12,12 @@ from pyro_wavecopula.model.density.gradients import Gradients
 from pyro_wavecopula.model.witness.reconcile import checked_density
 from pyro_wavecopula.tapes import routes
 from pyro_wavecopula.tapes.native import formulas
-from pyro_wavecopula.tapes.native.library import COMPILER_VARIABLE, interpreter
+from pyro_wavecopula.tapes.native.library import SWITCH
 
 
 @pytest.fixture(autouse=True)
 def early_kernels(monkeypatch, float64):
-    if interpreter().result() is None:
-        pytest.skip("There is no C compiler.")
+    monkeypatch.delenv(SWITCH, raising=False)
     monkeypatch.setattr(routes, "KERNEL_PRICE", 0.0)
 
 
@@ -107,18 +106,8 @@ def test_one_may_be_called_within_another(inner_calls, outer_extras):
     assert outer.routes[True].by_tape.tapes if outer_extras else outer.routes[True].by_kernel.serves(2)
 
 
-def test_a_missing_compiler_leaves_tapes_and_a_working_one_leaves_no_files(tmp_path, monkeypatch):
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-    monkeypatch.setattr("tempfile.tempdir", None)
-    monkeypatch.chdir(tmp_path)
-    assert interpreter.__wrapped__().result() is not None
-    assert not list(tmp_path.iterdir())
-
-    for command in ("", "no-such-compiler", "false"):
-        monkeypatch.setenv(COMPILER_VARIABLE, command)
-        missing = interpreter.__wrapped__()
-        assert missing.result() is None
-    monkeypatch.setattr("pyro_wavecopula.tapes.native.kernel.interpreter", lambda: missing)
+def test_without_the_interpreter_tapes_remain(monkeypatch):
+    monkeypatch.setenv(SWITCH, "")
     route = Gradients(quartic)
     assert_right(route, quartic)
     assert route.routes[True].by_kernel.declined and route.routes[True].by_tape.tapes

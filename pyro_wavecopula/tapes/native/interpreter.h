@@ -2,35 +2,31 @@
  *
  * A cell holds one number of the program for each of LANES rows, so every operation is a vector operation, whatever
  * the shapes and the indexing in the model. An instruction applies one operation to many cells, whose addresses it
- * reads from tables. library.py defines STRIP and the list OPERATIONS.
+ * reads from tables.
+ *
+ * This file is compiled once for each instruction set. The file that includes it defines RUN, the name of the entry
+ * point, and on x86-64 it may define TARGET, the features that the compiler is to use, which include AVX2.
  */
+#include "program.h"
+
+#ifdef TARGET
+#include <immintrin.h>
+#define QUOTED_PRAGMA(text) _Pragma(#text)
+#define PRAGMA(text) QUOTED_PRAGMA(text)
+#ifdef __clang__
+PRAGMA(clang attribute push(__attribute__((target(TARGET))), apply_to = function))
+#else
+PRAGMA(GCC target(TARGET))
+#endif
+#endif
+
 #include "vectors.h"
 
-#define LANES (2 * WIDTH)
-enum { OPERATIONS };
-
+/* One pass over the code computes this many of a cell's lanes. */
+#define PASS (2 * WIDTH)
 typedef struct {
     Vector low, high;
 } Cell;
-
-typedef struct {
-    int32_t operation;
-    int32_t count;      /* Of the cells in its first table. */
-    int32_t span;       /* How many instructions, from this one, take turns on strips of their cells. */
-    int32_t detail;     /* The port of LOAD and STORE; where the weights of LINEAR start. */
-    int32_t width;      /* How many terms each sum of LINEAR or DOT has. */
-    int32_t table[4];   /* Where the addresses start: the results', then each operand's. */
-    int32_t advance[4]; /* 0 if every strip has the same addresses, and otherwise 1. */
-} Instruction;
-
-typedef struct {
-    const Instruction *code;
-    int64_t length;
-    const int32_t *tables;
-    const double *weights;
-    double *const *ports; /* Matrices with one row for each row of the batch. */
-    int64_t rows;
-} Program;
 
 #define AT(address) (*(Cell *)(cells + (address))) /* An address counts bytes. */
 #define PUT(i, first, second)                    \
@@ -86,8 +82,6 @@ static void map(char *cells, const int32_t *out, const int32_t *in, int count, V
     for (int i = 0; i < count; i++) PUT(i, function(AT(in[i]).low), function(AT(in[i]).high));
 }
 
-static Vector vector_floor(Vector x) { return each(floor, x); }
-
 static Vector (*const FUNCTIONS[])(Vector) = {
     [EXP] = vector_exp,   [EXPM1] = vector_expm1, [LOG] = vector_log,       [LOG1P] = vector_log1p,
     [ERF] = vector_erf,   [ERFC] = vector_erfc,   [LGAMMA] = vector_lgamma, [DIGAMMA] = vector_digamma,
@@ -96,7 +90,8 @@ static Vector (*const FUNCTIONS[])(Vector) = {
 };
 
 /* A formula in the operands x, y and z. The compiler drops the reading of those that it does not use. */
-#define HALF(half, formula) ({ Vector x = AT(a[i]).half, y = AT(b[i]).half, z = AT(c[i]).half; formula; })
+#define HALF(half, formula) \
+    ({ __attribute__((unused)) Vector x = AT(a[i]).half, y = AT(b[i]).half, z = AT(c[i]).half; formula; })
 #define ELEMENTWISE(operation, formula)                                                  \
     case operation:                                                                      \
         for (int i = 0; i < count; i++) PUT(i, HALF(low, formula), HALF(high, formula)); \
@@ -119,6 +114,7 @@ static void execute(const Program *program, const Instruction *now, char *cells,
         ELEMENTWISE(ABS, MAGNITUDE(x))
         ELEMENTWISE(SQRT, vector_sqrt(x))
         ELEMENTWISE(POW, vector_pow(x, y))
+        ELEMENTWISE(TO_FLOAT32, __builtin_convertvector(__builtin_convertvector(x, Singles), Vector))
         ELEMENTWISE(CLEAR, ALL(0.0))
     default:
         map(cells, out, a, count, FUNCTIONS[now->operation]);
@@ -133,14 +129,14 @@ static void execute(const Program *program, const Instruction *now, char *cells,
         linear(cells, out, count, a, now->width, program->weights + now->detail);
         break;
     case LOAD: /* Spare lanes repeat the last row. */
-        for (int lane = 0; lane < LANES; lane++) {
+        for (int lane = 0; lane < PASS; lane++) {
             int64_t own = row + lane < program->rows ? row + lane : program->rows - 1;
             const double *port = program->ports[now->detail] + own * count;
             for (int i = 0; i < count; i++) ((double *)&AT(out[i]))[lane] = port[i];
         }
         break;
     case STORE:
-        for (int lane = 0; lane < LANES && row + lane < program->rows; lane++) {
+        for (int lane = 0; lane < PASS && row + lane < program->rows; lane++) {
             double *port = program->ports[now->detail] + (row + lane) * count;
             for (int i = 0; i < count; i++) port[i] = ((double *)&AT(a[i]))[lane];
         }
@@ -148,7 +144,7 @@ static void execute(const Program *program, const Instruction *now, char *cells,
     }
 }
 
-static void run_block(const Program *program, char *cells, int64_t row) {
+static void run_pass(const Program *program, char *cells, int64_t row) {
     for (const Instruction *head = program->code; head < program->code + program->length; head += head->span) {
         int strip = head->span > 1 ? STRIP : head->count;
         for (int start = 0; start < head->count; start += strip) {
@@ -158,12 +154,11 @@ static void run_block(const Program *program, char *cells, int64_t row) {
     }
 }
 
-/* Runs the code on every row. The blocks of LANES rows take turns on `arenas` sets of cells, each of `size` bytes. */
-void run(const Instruction *code, int64_t length, const int32_t *tables, const double *weights, double *const *ports,
-         int64_t rows, char *memory, int64_t size, int64_t arenas, int64_t threads) {
-    const Program program = {code, length, tables, weights, ports, rows};
-#pragma omp parallel for num_threads(threads) if (threads > 1)
-    for (int64_t arena = 0; arena < arenas; arena++)
-        for (int64_t row = arena * LANES; row < rows; row += arenas * LANES)
-            run_block(&program, memory + arena * size, row);
+void RUN(const Program *program, char *cells, int64_t row) {
+    for (int lane = 0; lane < LANES && row + lane < program->rows; lane += PASS)
+        run_pass(program, cells + lane * sizeof(double), row + lane);
 }
+
+#if defined(TARGET) && defined(__clang__)
+#pragma clang attribute pop
+#endif

@@ -1,0 +1,6 @@
+/* The interpreter for x86-64 processors with AVX2 and fused multiply-add. */
+#ifdef __x86_64__
+#define RUN run_avx2
+#define TARGET "avx2,fma"
+#include "interpreter.h"
+#endif

@@ -1,0 +1,3 @@
+/* The interpreter for any processor. */
+#define RUN run_baseline
+#include "interpreter.h"

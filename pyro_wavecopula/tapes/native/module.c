@@ -1,0 +1,112 @@
+/* The Python module: it finds which interpreters this processor can run, and shares the rows among threads.
+ *
+ * OpenMP and glibc's vector functions are looked up at run time, so that a wheel depends on neither.
+ */
+#include <Python.h>
+#include <dlfcn.h>
+
+#include "program.h"
+
+/* From the slowest to the fastest. This processor can run the first `supported` of them. */
+static Interpreter *const INTERPRETERS[] = {
+    run_baseline,
+#ifdef __x86_64__
+    run_avx2,
+    run_avx512,
+#endif
+};
+static int supported = 1;
+
+void *glibc_functions[OPERATION_COUNT];
+
+static void examine_processor(void) {
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return;
+    supported = 2;
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        supported = 3;
+
+    /* Their names in the x86-64 vector ABI. */
+    static const char *const names[OPERATION_COUNT] = {
+        [EXPM1] = "_ZGVdN4v_expm1", [ERF] = "_ZGVdN4v_erf", [ERFC] = "_ZGVdN4v_erfc", [TANH] = "_ZGVdN4v_tanh",
+        [ATAN] = "_ZGVdN4v_atan",   [SIN] = "_ZGVdN4v_sin", [COS] = "_ZGVdN4v_cos",   [POW] = "_ZGVdN4vv_pow",
+    };
+    void *library = dlopen("libmvec.so.1", RTLD_NOW);
+    for (int operation = 0; library && operation < OPERATION_COUNT; operation++)
+        if (names[operation]) glibc_functions[operation] = dlsym(library, names[operation]);
+#endif
+}
+
+/* Entry points of the OpenMP that torch has loaded, or NULL. Threads of our own would compete with torch's, which
+ * keep their cores busy between operations. */
+static void (*in_parallel)(void (*function)(void *), void *argument, unsigned threads, unsigned flags);
+static int (*pause_openmp)(int kind);
+enum { OMP_PAUSE_SOFT = 1 };
+
+/* The blocks of LANES rows take turns on `arenas` sets of cells, each of `size` bytes. */
+typedef struct {
+    Interpreter *interpreter;
+    Program program;
+    char *memory;
+    int64_t size, arenas, next_arena;
+} Job;
+
+/* Each thread takes arenas until none is left. */
+static void work(void *argument) {
+    Job *job = argument;
+    for (int64_t arena; (arena = __atomic_fetch_add(&job->next_arena, 1, __ATOMIC_RELAXED)) < job->arenas;)
+        for (int64_t row = arena * LANES; row < job->program.rows; row += job->arenas * LANES)
+            job->interpreter(&job->program, job->memory + arena * job->size, row);
+}
+
+static PyObject *run(PyObject *module, PyObject *arguments) {
+    int level, threads;
+    long long length, rows, size, arenas;
+    unsigned long long code, tables, weights, ports, memory;
+    if (!PyArg_ParseTuple(arguments, "iKLKKKLKLLi", &level, &code, &length, &tables, &weights, &ports, &rows, &memory,
+                          &size, &arenas, &threads))
+        return NULL;
+    if (level < 0 || level >= supported)
+        return PyErr_Format(PyExc_ValueError, "This processor does not have instruction set %d.", level);
+#define POINTER(address) ((void *)(uintptr_t)(address))
+    Program program = {POINTER(code), length, POINTER(tables), POINTER(weights), POINTER(ports), rows};
+    Job job = {INTERPRETERS[level], program, POINTER(memory), size, arenas, 0};
+
+    PyThreadState *state = PyEval_SaveThread();
+    if (threads > 1 && in_parallel)
+        in_parallel(work, &job, threads, 0);
+    else
+        work(&job);
+    PyEval_RestoreThread(state);
+    return Py_BuildValue("");
+}
+
+/* After a fork, GNU OpenMP waits for ever for threads that the child does not have. So its idle threads are ended
+ * first, and it starts new ones when it next needs them. */
+static PyObject *before_fork(PyObject *module, PyObject *nothing) {
+    if (pause_openmp) pause_openmp(OMP_PAUSE_SOFT);
+    return Py_BuildValue("");
+}
+
+/* An OpenMP that is too old to end its threads cannot be used in the child. */
+static PyObject *after_fork_in_child(PyObject *module, PyObject *nothing) {
+    if (!pause_openmp) in_parallel = NULL;
+    return Py_BuildValue("");
+}
+
+static PyMethodDef METHODS[] = {
+    {"run", run, METH_VARARGS, "run(level, code, length, tables, weights, ports, rows, memory, size, arenas, threads)"},
+    {"before_fork", before_fork, METH_NOARGS, NULL},
+    {"after_fork_in_child", after_fork_in_child, METH_NOARGS, NULL},
+    {NULL},
+};
+static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, .m_name = "_interpreter", .m_size = -1, .m_methods = METHODS};
+
+PyMODINIT_FUNC PyInit__interpreter(void) {
+    examine_processor();
+    in_parallel = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+    pause_openmp = dlsym(RTLD_DEFAULT, "omp_pause_resource_all");
+    PyObject *module = PyModule_Create(&MODULE);
+    if (module && PyModule_AddIntConstant(module, "BEST_LEVEL", supported - 1) < 0) Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,31 @@
+/* The code that schedule.py writes. setup.py defines LANES, STRIP and the list OPERATIONS, from library.py. */
+#include <math.h>
+#include <stdint.h>
+
+enum { OPERATIONS, OPERATION_COUNT };
+
+typedef struct {
+    int32_t operation;
+    int32_t count;      /* The number of cells in its first table. */
+    int32_t span;       /* How many instructions, from this one, take turns on strips of their cells. */
+    int32_t detail;     /* The port of LOAD and STORE; where the weights of LINEAR start. */
+    int32_t width;      /* How many terms each sum of LINEAR or DOT has. */
+    int32_t table[4];   /* Where the addresses start: the results', then each operand's. */
+    int32_t advance[4]; /* 0 if every strip has the same addresses, and otherwise 1. */
+} Instruction;
+
+typedef struct {
+    const Instruction *code;
+    int64_t length;
+    const int32_t *tables;
+    const double *weights;
+    double *const *ports; /* The inputs and outputs: matrices with one row for each row of the batch. */
+    int64_t rows;
+} Program;
+
+/* Runs a program on the block of LANES rows that starts at `row`. There is one for each instruction set. */
+typedef void Interpreter(const Program *program, char *cells, int64_t row);
+Interpreter run_baseline, run_avx2, run_avx512;
+
+/* By operation, glibc's AVX2 form of the function, or NULL if this system has none. */
+extern void *glibc_functions[OPERATION_COUNT];
