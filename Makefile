@@ -6,12 +6,15 @@ export OMP_NUM_THREADS ?= 1
 # Python compiles and caches the modules that are used, which is far quicker than having pip compile them all.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs versions
+NATIVE = pyro_wavecopula/tapes/native
+EXTENSION = $(NATIVE)/_interpreter.abi3.so
 
-demo: $(VENV)/.installed
+.PHONY: demo test lint docs compilers arviz1 versions
+
+demo: $(EXTENSION)
 	$(BIN)/python examples/election.py
 
-test: $(VENV)/.installed
+test: $(EXTENSION)
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed
@@ -20,8 +23,32 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-docs: $(VENV)/.installed
+docs: $(EXTENSION)
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+# The C interpreter, built by each compiler in turn. Its tests fail if it did not build. The last build stays in place.
+COMPILERS ?= clang gcc
+
+compilers: $(VENV)/.installed
+	set -e; for compiler in $(COMPILERS); do \
+		$$compiler --version; \
+		rm -rf $(EXTENSION) build/compilers; \
+		CC=$$compiler $(BIN)/python setup.py -q build_ext --inplace --build-lib build/compilers; \
+		$(BIN)/python -m pytest -q tests/tapes/test_native.py; \
+	done
+
+# The tests that use ArviZ, under ArviZ 1.x, which is put on the path ahead of the environment's own release.
+ARVIZ1 = build/arviz1
+ARVIZ_TESTS = tests/output tests/test_arviz_api.py $(wildcard tests/fitting/test_cross_validation*.py)
+
+arviz1: $(EXTENSION) $(ARVIZ1)/.installed
+	PYTHONPATH=$(abspath $(ARVIZ1)) $(BIN)/python -c "import arviz; assert arviz.__version__.startswith('1.')"
+	PYTHONPATH=$(abspath $(ARVIZ1)) $(BIN)/python -m pytest -q $(PYTEST_ARGS) $(ARVIZ_TESTS)
+
+$(ARVIZ1)/.installed: versions/arviz1.txt | $(VENV)/.installed
+	rm -rf $(@D)
+	$(BIN)/pip install -q --no-compile --no-deps --ignore-requires-python --target $(@D) -r $<
+	touch $@
 
 # The whole suite on the oldest and the newest set that we declare. Each environment takes about 6 GB.
 SETS ?= oldest newest
@@ -37,6 +64,10 @@ $(SETS_DIR)/%/.installed: setup.cfg versions/%.txt
 	$(PYTHON_$*) -m venv $(@D)
 	$(@D)/bin/pip install -q --no-compile -c versions/$*.txt -e . pytest pytest-xdist
 	touch $@
+
+$(EXTENSION): setup.py $(wildcard $(NATIVE)/*.[ch]) $(NATIVE)/library.py | $(VENV)/.installed
+	rm -f $@
+	$(BIN)/python setup.py -q build_ext --inplace --force
 
 $(VENV)/.installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
