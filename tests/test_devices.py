@@ -1,7 +1,9 @@
 """The paths that a model on an accelerator takes, exercised without one."""
 
+import random
 import sys
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -13,7 +15,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from pyro_wavecopula import AutoWaveletCopula, GaussianCopula, WaveletCopula, WaveletMarginal, load
-from pyro_wavecopula.model.sandbox.isolation import plate_rows
+from pyro_wavecopula.model.program.program import Program
+from pyro_wavecopula.model.program.shards import Shards
+from pyro_wavecopula.model.sandbox.isolation import plate_rows, seeded
 from pyro_wavecopula.tapes.internals import leaves
 
 FACTORIES = {"arange", "empty", "eye", "full", "linspace", "logspace", "ones", "rand", "randint", "randn", "randperm"}
@@ -131,7 +135,7 @@ def by_row(X, y):
         (by_row, (torch.eye(50).repeat(2, 1), torch.arange(100.0).sin()), {}, {}),
         (by_row, (torch.arange(390.0).view(3, -1).square().sin(), torch.ones(3)), {}, {}),
     ],
-    ids=["conditioned", "assorted", "subsampled", "sparse", "thin"],
+    ids=["conditioned", "assorted", "subsampled", "sparse", "low_rank"],
 )
 def test_no_tensor_of_the_hosts_meets_one_of_the_models(accelerator, tmp_path, model, data, kwargs, options):
     guide = AutoWaveletCopula(model, **options)
@@ -173,3 +177,78 @@ def test_a_guide_follows_its_weights_to_the_meta_device(options):
 def test_a_plate_gets_all_its_rows_on_the_device_that_it_names():
     with plate_rows({"rows": torch.arange(4)}), pyro.plate("rows", 4, subsample_size=2, device="meta") as rows:
         assert rows.is_meta and len(rows) == 4
+
+
+def test_no_seed_is_left_waiting_for_a_gpu_that_is_not_in_use(monkeypatch):
+    deferred = []
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+    monkeypatch.setattr(torch.cuda.random, "_lazy_call", lambda call, **kind: deferred.append(call))
+    with seeded(3):
+        assert not deferred
+    torch.manual_seed(3)
+    assert deferred
+
+
+def test_every_generator_in_use_is_seeded_and_then_given_its_state_back(monkeypatch):
+    gpu = torch.Generator()
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "default_generators", (gpu,))
+
+    def draws():
+        return [torch.rand((), generator=gpu).item(), torch.rand(()).item(), np.random.rand(), random.random()]
+
+    def expected(seed):
+        first = torch.rand((), generator=torch.Generator().manual_seed(seed)).item()
+        return [first, first, np.random.RandomState(seed).rand(), random.Random(seed).random()]
+
+    with seeded(1):
+        with seeded(2):
+            assert draws() == expected(2)
+        assert draws() == expected(1)
+
+
+@pytest.fixture
+def process_group(monkeypatch):
+    """Two processes with equal values, joined by a backend that refuses tensors on the host, as NCCL does."""
+
+    def all_reduce(tensor, op):
+        if tensor.is_cpu:
+            raise RuntimeError("No backend type associated with device type cpu")
+        tensor *= 2 if op == torch.distributed.ReduceOp.SUM else 1
+
+    answers = {"is_initialized": True, "get_world_size": 2, "get_rank": 0, "get_backend_config": "cuda:nccl"}
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.distributed, name, lambda answer=answer: answer)
+    monkeypatch.setattr(torch.distributed, "all_reduce", all_reduce)
+
+
+class SecondGpu(TorchFunctionMode):
+    """A tensor that is moved to cuda:1 keeps its values, and is no longer on the CPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.moved = WeakIdKeyDictionary()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is Tensor.to and isinstance(args[1], torch.device):
+            result = args[0].clone()
+            self.moved[result] = args[1] == torch.device("cuda:1")
+            return result
+        if func == Tensor.is_cpu.__get__:
+            return not self.moved.get(args[0])
+        return func(*args, **kwargs or {})
+
+
+def test_shards_send_their_sums_by_the_models_gpu_if_the_group_takes_no_others(process_group):
+    program, shards = Program(regression, regression_data()), Shards("rows")
+    program.device = torch.device("cuda:1")
+    with SecondGpu():
+        shards.check(program)
+        total = shards.sum(torch.tensor([1.0, 2.0]))
+        assert total.is_cpu and total.tolist() == [2, 4] and shards.max(3.0) == 3
+
+
+def test_a_refusal_by_the_backend_is_passed_on_and_not_called_a_lost_process(process_group, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: "cpu:gloo")
+    with pytest.raises(ConnectionError, match="could not exchange values.*No backend type"):
+        Shards("rows").max(1.0)

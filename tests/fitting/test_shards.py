@@ -22,7 +22,7 @@ def test_a_dead_rank_gives_the_other_an_error(tmp_path):
         for rank in ranks:
             rank.kill()
     assert ranks[1].returncode == 3, errors[1]
-    assert "ConnectionError: Process 0 lost another process" in errors[0]
+    assert "ConnectionError: Process 0 could not exchange values" in errors[0]
 
 
 def test_unequal_shards_under_torchrun_give_the_single_process_fit(tmp_path):

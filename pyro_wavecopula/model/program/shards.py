@@ -18,11 +18,13 @@ class Shards:
         self.plate = plate
         self.count = 1 if plate is None else distributed.get_world_size()
         self.rank = 0 if plate is None else distributed.get_rank()
+        self._device = torch.device("cpu")  # The model's, once it is known.
 
     def check(self, program: Program) -> None:
         """Refuse a model that cannot be split along the plate, or that differs between processes."""
         if self.plate is None:
             return
+        self._device = program.device
         inside = [name for name, msg in program.prototype.sites.items() if self._holds(msg)]
         if not inside:
             raise ModelError(f"shard='{self.plate}' must name the plate of the data's rows, but no site is in it.")
@@ -59,9 +61,18 @@ class Shards:
     def _reduce(self, value: Tensor, op: str) -> Tensor:
         if self.count == 1:
             return value
-        value = value.detach().clone(memory_format=torch.contiguous_format)
+        sent = value.detach().to(self._carrier(value), memory_format=torch.contiguous_format, copy=True)
         try:
-            distributed.all_reduce(value, getattr(distributed.ReduceOp, op))
+            distributed.all_reduce(sent, getattr(distributed.ReduceOp, op))
         except RuntimeError as error:
-            raise ConnectionError(f"Process {self.rank} lost another process of the sharded fit: {error}") from error
-        return value
+            # Not a RuntimeError, which callers would take for a point at which the model fails.
+            raise ConnectionError(
+                f"Process {self.rank} could not exchange values with the others of the sharded fit: {error}"
+            ) from error
+        return sent.to(value.device)
+
+    def _carrier(self, value: Tensor) -> torch.device:
+        """A device whose tensors the process group accepts. NCCL, for one, accepts none on the CPU."""
+        types = [pair.partition(":")[0] for pair in distributed.get_backend_config().split(",")]
+        accepted = (device for device in (value.device, self._device) if device.type in types)
+        return next(accepted, torch.device(types[0]))

@@ -12,14 +12,15 @@ from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from .handlers import Message
-from .isolation import exclusive
+from .isolation import exclusive, patched, uncompiled
 
 
 def in_float64(model: Callable) -> Callable:
     """The same model, with every floating-point tensor that it reads or makes converted to float64.
 
     That covers arguments, closures, globals, modules and observed values. Data keep the rounding that they were stored
-    with. A model that writes to a float32 tensor from outside writes to a copy, which lasts for that run.
+    with. A model that writes to a float32 tensor from outside writes to a copy, which lasts for that run. The
+    weights of a TorchScript module are not converted, so torch may refuse to multiply by them.
 
     >>> import pyro.distributions as dist
     >>> prior = dist.Normal(torch.zeros(2, dtype=torch.float32), 1.0)
@@ -49,11 +50,11 @@ class _Promotion(TorchFunctionMode):
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
 
     def call(self, fn: Callable, /, *args: Any, **kwargs: Any) -> Any:
-        with exclusive():
+        with exclusive(), uncompiled():
             default = torch.get_default_dtype()
             torch.set_default_dtype(torch.float64)
             try:
-                with self:
+                with self, self._scripts(torch.jit.ScriptFunction), self._scripts(torch.ScriptMethod):
                     return fn(*args, **kwargs)
             finally:
                 torch.set_default_dtype(default)
@@ -63,6 +64,8 @@ class _Promotion(TorchFunctionMode):
             return torch.float64 if value.is_floating_point else value
         if type(value) in (list, tuple):
             return type(value)(map(self.promote, value))
+        if type(value) is dict:
+            return {name: self.promote(item) for name, item in value.items()}
         if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
             return value
         if value.dtype == torch.float64 or not value.is_floating_point():
@@ -72,11 +75,20 @@ class _Promotion(TorchFunctionMode):
                 self._copies[id(value)] = value, value.double()
         return self._copies[id(value)][1]
 
+    def _scripts(self, owner: Any) -> Any:
+        """TorchScript runs out of sight of a torch function mode, so its arguments are converted on the way in."""
+        run = owner.__call__
+
+        def call(script: Any, /, *args: Any, **kwargs: Any) -> Any:
+            return run(script, *self.promote(args), **self.promote(kwargs))
+
+        return patched(owner, "__call__", call)
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if self.paused:
             return func(*args, **kwargs)
-        args, kwargs = self.promote(args), {name: self.promote(value) for name, value in kwargs.items()}
+        args, kwargs = self.promote((args, kwargs))
         if func in (Tensor.float, Tensor.half, Tensor.bfloat16):
             func = Tensor.double
         elif func is Tensor.type and len(args) > 1 and args[1] in (torch.FloatTensor, "torch.FloatTensor"):

@@ -1,9 +1,10 @@
 """Contexts that let a model run privately, and leave Pyro's global state as it was."""
 
 import random
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def exclusive() -> Iterator[None]:
 @contextmanager
 def isolated(validate: bool = False) -> Iterator[None]:
     """Hide the caller's handlers and plates. Validation, which vmap cannot trace, is off or as the user set it."""
-    with _LOCK:
+    with _LOCK, uncompiled():
         handlers = runtime._PYRO_STACK[:]
         plates = runtime._DIM_ALLOCATOR._stack
         enumeration = dict(vars(runtime._ENUM_ALLOCATOR))
@@ -60,6 +61,15 @@ def isolated(validate: bool = False) -> Iterator[None]:
             runtime._DIM_ALLOCATOR._stack = plates
             vars(runtime._ENUM_ALLOCATOR).update(enumeration)
             _set_switches(_suspended.pop())
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Run compiled functions and modules one operation at a time, so that they can be recorded and batched."""
+    # Nothing has been compiled unless the compiler has been imported, and importing it takes seconds.
+    eager = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+    with eager, torch.jit.optimized_execution(False):
+        yield
 
 
 def user_validates() -> bool:
@@ -104,20 +114,27 @@ def plate_rows(rows: Rows) -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
-    """Seed torch, NumPy and Python for a while, then give them their states back. ``None`` does nothing."""
+    """Seed torch, NumPy and Python for a while, then give them their states back. ``None`` does nothing.
+
+    A GPU that is not yet in use is left alone: torch would keep its seed for later, with no state to give back.
+    """
     if seed is None:
         yield
         return
     if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**32:
         raise ValueError(f"seed must be None or an integer from 0 to 2**32 - 1, but got {seed!r}.")
-    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with _LOCK, torch.random.fork_rng(devices=devices):
-        state = pyro.util.get_rng_state()
-        try:
-            pyro.set_rng_seed(int(seed))
-            yield
-        finally:
-            pyro.util.set_rng_state(state)
+    generators = [torch.default_generator]
+    for backend in (torch.cuda, torch.xpu):
+        generators += backend.default_generators if backend.is_initialized() else ()
+    with _LOCK, ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        random.seed(int(seed))
+        np.random.seed(int(seed))
+        for generator in generators:
+            restore.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(int(seed))
+        yield
 
 
 def foreign_random_state() -> tuple:

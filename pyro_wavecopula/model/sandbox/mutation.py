@@ -1,5 +1,6 @@
 """Undoes what our own runs of a model do to its state, such as a batch norm's running statistics."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -86,6 +87,8 @@ class ModelState(Messenger):
 
     def __enter__(self) -> "ModelState":
         watches = ExitStack()
+        watches.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", message="Using `torch.compile.module.` when there are global hooks")
         watches.enter_context(register_module_forward_pre_hook(lambda module, args: self._note_module(module)))
         watches.enter_context(register_module_buffer_registration_hook(lambda module, *_: self._note_module(module)))
         watches.enter_context(_WriteWatch(self))

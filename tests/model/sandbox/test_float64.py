@@ -72,6 +72,7 @@ def test_the_parameters_of_a_module_are_fitted_and_left_alone():
 def styles(X):
     """Ways to write X @ beta."""
     scratch, array = torch.zeros(len(X)), X.numpy()
+    scripted = torch.jit.trace(lambda X, beta: X @ beta, (X, X[0]))
 
     def into_an_outside_tensor(beta):
         scratch[:] = X[:, 0] * beta[0]
@@ -90,6 +91,7 @@ def styles(X):
         lambda beta: torch.einsum("ij,j", [torch.tensor(array), beta]),
         lambda beta: torch.nn.functional.linear(input=torch.cat([X[:2], X[2:]]), weight=beta),
         lambda beta: X.to_sparse_csr() @ beta,
+        lambda beta: scripted(X, beta),
         into_an_outside_tensor,
         into_a_new_tensor,
     ]
@@ -102,7 +104,7 @@ def assert_density(model, name, X, y):
     assert found.item() == pytest.approx(expected, rel=1e-13)
 
 
-@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.filterwarnings("ignore:Sparse", "ignore:.*torch.jit.*deprecated")
 def test_no_style_rounds_to_float32():
     X, y = torch.randn(6, 2), torch.randn(6)
     prior = dist.MultivariateNormal(torch.zeros(1, 2), torch.eye(2))
