@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
+from pyro.distributions import MaskedDistribution
 from pyro.infer.autoguide.initialization import InitMessenger
 from torch import Tensor
-from torch.distributions import identity_transform
+from torch.distributions import MixtureSameFamily, constraints, identity_transform
 
 from ..errors import REJECTIONS, ModelError
 from ..model.density.joint import Joint
 from ..model.program.program import Program
-from ..model.program.sites import Site, bijection, columns, kind
+from ..model.program.sites import Site, bijection, columns, core, kind, support_of
 from ..model.sandbox.handlers import Message, Run
 from ..model.witness.culprit import culprit
 
@@ -32,8 +33,24 @@ _SEAM_JUMP = 0.1
 
 def given_point(program: Program, init_loc_fn: Callable) -> Tensor:
     """The unconstrained point that one of Pyro's initialisers chooses."""
+
+    def choose(msg: Message) -> Tensor:
+        if msg["name"] in program.enumerated + program.hidden:
+            return program.neutral(msg)
+        if isinstance(core(msg["fn"]), MixtureSameFamily):
+            msg = msg | {"fn": _Mixture(msg["fn"], True)}
+        return init_loc_fn(msg)
+
     with torch.no_grad():
-        return _flatten(program, program.run(lambda msg, run: None, handlers=[InitMessenger(init_loc_fn)]))
+        return _flatten(program, program.run(lambda msg, run: None, handlers=[InitMessenger(choose)]))
+
+
+class _Mixture(MaskedDistribution):
+    """A mixture with a support that Pyro's initialisers can map to."""
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return support_of(self.base_dist)
 
 
 def prior_centre(program: Program) -> Tensor:
@@ -221,6 +238,9 @@ def _non_finite_data(program: Program) -> str | None:
     named |= {f"Argument '{key}'": arg for key, arg in program.kwargs.items()}
     observed = {name: msg["value"] for name, msg in program.prototype.sites.items() if kind(msg) == "observed"}
     for label, value in ({f"The data of site '{name}'": value for name, value in observed.items()} | named).items():
-        if isinstance(value, Tensor) and (count := int(value.isnan().sum())):
+        if not isinstance(value, Tensor):
+            continue
+        stored = value if value.layout == torch.strided else value.to_sparse_coo().coalesce().values()
+        if count := int(stored.isnan().sum()):
             return f"{label}: {count} NaN. Drop those rows, or fill them with any finite value and mask them."
     return None

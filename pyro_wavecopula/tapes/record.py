@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .internals import internals, leaves, outside_jit
-from .rewrites import REWRITES
+from .rewrites import REWRITES, SPARSE_PRODUCTS, sparse_product
 from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
 
 #: These read only the shape of their argument.
@@ -95,6 +95,8 @@ class _Recorder:
             func, args, kwargs = torch.ops.aten.clone.default, (func(*args, **kwargs),), {}
         elif name in REWRITES and (result := REWRITES[name](self._call, *args)) is not None:
             return result
+        elif name in SPARSE_PRODUCTS and "out" not in kwargs and self._has_constant_sparse_factor(args):
+            return sparse_product(self._call, *args, **kwargs)
         step = Step(str(func), self._encode(args), {k: self._encode(v) for k, v in kwargs.items()}, [], 0, 0)
         read = {self.memories[slot] for slot in step.reads()}
         random = torch.Tag.nondeterministic_seeded in func.tags
@@ -175,6 +177,14 @@ class _Recorder:
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Tensor:
         return self.dispatch(func, args, kwargs)
+
+    def _has_constant_sparse_factor(self, args: Sequence[Tensor]) -> bool:
+        """Whether just one of a product's arguments is sparse, and is a constant that multiplies a variable."""
+        sparse = [arg for arg in args if arg.layout != torch.strided]
+        left, right = args[-2:]
+        if len(sparse) != 1 or self.varies(sparse[0]):
+            return False
+        return (sparse[0] is left and self.varies(right)) or (sparse[0] is right and self.varies(left))
 
     def _shape_varies(self, func: Any, args: Any) -> bool:
         if _name(func) == "index":

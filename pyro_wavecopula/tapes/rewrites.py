@@ -1,4 +1,4 @@
-"""Stand-ins for the operations that replace writes in place, which autograd or vmap refuse or get wrong.
+"""Equivalent forms of operations that autograd or vmap refuse or get wrong: scatters, and sparse products.
 
 Each takes a function that runs and records an operation, then the original's arguments. ``None`` keeps the original.
 """
@@ -52,6 +52,31 @@ def _index_put(
     return call(aten.where.self, mask, _copy(call, target, value), target)
 
 
+def sparse_product(call: Callable, *args: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+    """``mv``, ``mm`` or ``addmm`` of a constant sparse matrix and a dense tensor, by dense operations alone."""
+    *offset, left, right = args
+    if left.layout == torch.strided:
+        product = call(aten.t.default, _sparse_times(call, right.t(), call(aten.t.default, left)))
+        product = call(aten.clone.default, product, memory_format=torch.contiguous_format)
+    else:
+        product = _sparse_times(call, left, right)
+    if alpha != 1:
+        product = call(aten.mul.Tensor, product, alpha)
+    return call(aten.add.Tensor, product, offset[0], alpha=beta) if offset and beta else product
+
+
+def _sparse_times(call: Callable, matrix: Tensor, dense: Tensor) -> Tensor:
+    """Sums over the stored entries, unless their products would take more memory than the whole matrix."""
+    matrix = matrix.to_sparse_coo().coalesce()
+    (rows, columns), values = matrix.indices().clone(), matrix.values().clone()
+    if len(values) * dense.shape[1:].numel() >= matrix.numel():
+        return call(aten.mv.default if dense.dim() == 1 else aten.mm.default, matrix.to_dense(), dense)
+    gathered = call(aten.index_select.default, dense, 0, columns)
+    terms = call(aten.mul.Tensor, gathered, values if dense.dim() == 1 else values[:, None])
+    return call(aten.index_add.default, values.new_zeros(len(matrix), *dense.shape[1:]), 0, rows, terms)
+
+
+SPARSE_PRODUCTS = {"mv", "mm", "addmv", "addmm", "_sparse_addmm"}
 REWRITES: dict[str, Callable[..., Tensor | None]] = {
     "copy": _copy,
     "select_scatter": _select_scatter,

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...tapes.tape import Slot, Step, Tape
@@ -70,7 +71,7 @@ def _apply(step: Step, args: list[Any]) -> Interval:
 
 
 def _of_tensor(tensor: Tensor) -> Interval:
-    if not tensor.numel() or tensor.is_sparse or tensor.is_sparse_csr or tensor.is_complex():
+    if not tensor.numel() or tensor.layout != torch.strided or tensor.is_complex():
         return ANYTHING
     low, high = float(tensor.min()), float(tensor.max())
     return Interval(low, high) if low <= high else ANYTHING

@@ -63,7 +63,7 @@ class Program:
         self.hide_fns.append(lambda msg: msg["name"] in data)
         self.args, self.kwargs = tuple(args), dict(kwargs or {})
         given = [a for a in (*self.args, *self.kwargs.values()) if isinstance(a, Tensor) and a.is_floating_point()]
-        self._like = given[0].new_zeros(()) if given else torch.zeros(())
+        self._like = torch.zeros((), dtype=given[0].dtype, device=given[0].device) if given else torch.zeros(())
         self.nesting = 0
         self.parts = [Part(1.0, {})]
         self.batched: list[str] = []

@@ -1,5 +1,6 @@
 """What is known of a model's sample sites."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import sum_rightmost
 from pyro.infer.autoguide.utils import helpful_support_errors
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Transform, biject_to, constraints
+from torch.distributions import Distribution, Independent, MixtureSameFamily, Transform, biject_to, constraints
 
 from ...errors import ModelError
 from ..sandbox.handlers import Message
@@ -84,7 +85,7 @@ def bijection(msg: Message) -> Transform:
     """The map onto the site's support in this run."""
     try:
         with helpful_support_errors(msg):
-            return biject_to(msg["fn"].support)
+            return biject_to(support_of(msg["fn"]))
     except ValueError as error:
         raise ModelError(f"{error} If the site is meant to be observed, pass its data.") from None
     except NotImplementedError:
@@ -92,6 +93,20 @@ def bijection(msg: Message) -> Transform:
             f"Site '{msg['name']}' has a support that torch.distributions.biject_to cannot map to. Sample an "
             "unconstrained site and transform it, or use a prior such as LKJCholesky."
         ) from None
+
+
+def support_of(fn: Distribution) -> constraints.Constraint:
+    """The support, in a form that ``biject_to`` knows. A mixture has the support of its first component."""
+    mixture = core(fn)
+    if not isinstance(mixture, MixtureSameFamily):
+        return fn.support
+    support = copy.copy(elementwise(support_of(mixture.component_distribution)))
+    axis = -1 - len(mixture.event_shape)
+    for name, bound in vars(support).items():
+        if isinstance(bound, Tensor) and bound.dim() >= -axis:
+            setattr(support, name, bound.select(axis, 0))
+    grouped = len(fn.event_shape) - support.event_dim
+    return constraints.independent(support, grouped) if grouped else support
 
 
 def is_unbounded(support: constraints.Constraint) -> bool:
@@ -109,8 +124,8 @@ def is_rising(support: constraints.Constraint) -> bool:
 
 
 def elementwise(support: constraints.Constraint) -> constraints.Constraint:
-    """The constraint under any grouping into events."""
-    while isinstance(support, constraints.independent):
+    """The constraint under any grouping into events, and any mixing."""
+    while hasattr(support, "base_constraint"):
         support = support.base_constraint
     return support
 

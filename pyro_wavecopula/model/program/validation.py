@@ -5,7 +5,7 @@ torch raises where a parameter or a datum breaks a constraint. The density is ze
 
 import threading
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import pyro.distributions as dist
@@ -15,7 +15,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from ..sandbox.isolation import isolated, patched
-from .sites import elementwise
+from .sites import elementwise, support_of
 
 #: Rounding alone can break these, and testing them costs a factorisation. A model that truly breaks one either fails
 #: in its own factorisation, or breaks it nearly everywhere, which the witness sees.
@@ -76,7 +76,8 @@ class Checks:
 
         def validate_sample(fn: Any, value: Tensor) -> None:
             if threading.get_ident() == thread:
-                self._add(fn, "value", _declared(fn, "support"), value)
+                with suppress(NotImplementedError):  # It declares no support.
+                    self._add(fn, "value", support_of(fn), value)
             else:
                 validate(fn, value)
 
@@ -88,7 +89,11 @@ class Checks:
             yield
 
     def _add_arguments(self, fn: Distribution) -> None:
-        for name, constraint in (_declared(fn, "arg_constraints") or {}).items():
+        try:
+            declared = fn.arg_constraints or {}
+        except NotImplementedError:
+            return
+        for name, constraint in declared.items():
             unused = name not in vars(fn) and isinstance(getattr(type(fn), name, None), lazy_property)
             if not unused and not constraints.is_dependent(constraint):
                 self._add(fn, name, constraint, getattr(fn, name))
@@ -129,10 +134,3 @@ def restricted(log_density: Tensor, passed: Collection[Tensor]) -> Tensor:
     for other in others:
         first = first & other
     return log_density + first.to(log_density.dtype).log()
-
-
-def _declared(fn: Distribution, name: str) -> Any:
-    try:
-        return getattr(fn, name)
-    except NotImplementedError:
-        return None

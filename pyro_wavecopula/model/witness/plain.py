@@ -19,12 +19,12 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites, site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import MixtureSameFamily, biject_to
 
 from ...errors import REJECTIONS, ModelError
 from ..program.program import STATIC_SITES, Program
 from ..program.shards import Shards
-from ..program.sites import Site
+from ..program.sites import Site, core, elementwise, support_of
 from ..sandbox.handlers import Message
 from ..sandbox.isolation import Rows, isolated, plate_rows, seeded, user_validates
 
@@ -160,7 +160,8 @@ class Latents(Messenger):
 
         site, piece = self.given[name]
         unconstrained = piece.reshape(site.free_shape).to(site.dtype, copy=True)
-        transform = site.transform(biject_to(msg["fn"].support))
+        _require_common_support(msg)
+        transform = site.transform(biject_to(support_of(msg["fn"])))
         value = transform(unconstrained)
         log_det = transform.log_abs_det_jacobian(unconstrained, value).double()
         if site.unused is not None:
@@ -186,6 +187,20 @@ class _Shared(Messenger):
     def _pyro_sample(self, msg: Message) -> None:
         if self.shards.count > 1 and all(frame.name != self.shards.plate for frame in msg["cond_indep_stack"]):
             msg["scale"] = msg["scale"] / self.shards.count
+
+
+def _require_common_support(msg: Message) -> None:
+    """Refuse a mixture whose components have different bounds, since torch accepts only values within them all."""
+    fn = core(msg["fn"])
+    while isinstance(fn, MixtureSameFamily):
+        axis = -1 - len(fn.event_shape)
+        fn = core(fn.component_distribution)
+        for bound in vars(elementwise(fn.support)).values():
+            if isinstance(bound, Tensor) and bound.dim() >= -axis and bound.diff(dim=axis).abs().gt(0).any():
+                raise ModelError(
+                    f"The components of the mixture at site '{msg['name']}' have different supports. Sample a value "
+                    "on one fixed support and the component as an enumerated site, then rescale the value."
+                )
 
 
 def _check_shape(msg: Message, nesting: int) -> None:
