@@ -4,14 +4,18 @@ Each coefficient has its own prior precision, alpha. The data push the precision
 predictors up, which shrinks their coefficients to zero.
 """
 
+import warnings
+
 import arviz as az
 import pyro
 import pyro.distributions as dist
 import torch
 from plumbing import options
-from plumbing.training import train
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import Adam
+from tqdm import trange
 
-from pyro_wavecopula import AutoWaveletCopula, to_arviz
+from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check, to_arviz
 
 
 def model(X, y=None):
@@ -53,10 +57,13 @@ def confusion(selected, beta):
 def main(argv=None):
     args = options.for_ard(__doc__, argv)
     pyro.set_rng_seed(args.seed)
+    pyro.clear_param_store()
     X, y, beta = simulate(args.rows, args.predictors, args.sparsity)
 
     guide = AutoWaveletCopula(model)
-    train(model, guide, X, y, steps=args.steps)
+    svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
+    for _ in trange(args.steps, desc="SVI", disable=None):
+        svi.step(X, y)
 
     idata = to_arviz(guide, X, y)
     summary = az.summary(idata, var_names=["beta", "var_noise"], kind="stats")
@@ -66,6 +73,10 @@ def main(argv=None):
     alpha = torch.as_tensor(idata.posterior["alpha"].mean(["chain", "draw"]).values)
     counts = confusion(select(alpha, 1 - args.sparsity), beta)
     print("\nSelection:", ", ".join(f"{name} {count}" for name, count in counts.items()))
+
+    with warnings.catch_warnings(action="ignore", category=PosteriorWarning):  # It would repeat the verdict.
+        diagnosis = check(guide, X, y, effort=args.effort)
+    print("", *diagnosis.verdict(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ The script runs on simulated counts unless given --data. It trains on the first 
 """
 
 import itertools
+import warnings
 
 import arviz as az
 import pandas as pd
@@ -15,10 +16,12 @@ import pyro.distributions as dist
 import torch
 from plumbing import options
 from plumbing.datafiles import DataError, read_thefts, reals
-from plumbing.training import train
-from plumbing.transformation import TransformedCount, bernstein, monotone_bernstein, smoothness_tril
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import Adam
+from tqdm import trange
 
-from pyro_wavecopula import AutoWaveletCopula, to_arviz
+from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check, to_arviz
+from pyro_wavecopula.transformation import TransformedCount, bernstein, monotone_bernstein, smoothness_tril
 
 SMOOTHS = ["year", "month", "weekday"]
 
@@ -41,11 +44,12 @@ def smooth(name, tril):
 
 def counts_given(x, coefficients):
     """The distribution of each row's count. A batch of coefficients has the shape ``(draws, 1, size)``."""
-    h = coefficients["log_steps"].exp() @ x["count"].T
-    shift = sum(coefficients[name] @ x[name].T for name in ["period", *SMOOTHS])
+    steps = coefficients["log_steps"].exp()
+    shift = steps @ x["count"][:1].T  # h(0), which gives h the mean zero over the training counts
+    shift = shift + sum(coefficients[name] @ x[name].T for name in ["period", *SMOOTHS])
     if shift.dim() > 1:
         shift = shift.squeeze(-2)
-    return TransformedCount(h, shift)
+    return TransformedCount.from_steps(steps, shift, high=len(x["count"]) - 1)
 
 
 # The degrees of the Bernstein polynomials, for h and for each covariate's curve.
@@ -150,6 +154,7 @@ def split(rows):
 def main(argv=None):
     args = options.for_bctm(__doc__, argv)
     pyro.set_rng_seed(args.seed)
+    pyro.clear_param_store()
     with options.exit_on_bad_data():
         rows = read_thefts(args.data) if args.data else simulate()
         training, test = split(rows)
@@ -159,7 +164,9 @@ def main(argv=None):
     y = reals(training["count"])
 
     guide = AutoWaveletCopula(model)
-    train(model, guide, x, y, steps=args.steps)
+    svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
+    for _ in trange(args.steps, desc="SVI", disable=None):
+        svi.step(x, y)
 
     idata = to_arviz(guide, x, y, coords={"time_of_day": design.periods}, dims={"period": ["time_of_day"]})
     variances = [f"var_{name}" for name in design.trils]
@@ -169,8 +176,10 @@ def main(argv=None):
     errors = expected_count(cdf) - reals(test["count"])
     print(f"\nTest MAE: {errors.abs().mean():.2f} over {len(test)} rows")
 
+    with warnings.catch_warnings(action="ignore", category=PosteriorWarning):  # It would repeat the verdict.
+        diagnosis = check(guide, x, y, effort=args.effort)
+    print("", *diagnosis.verdict(), sep="\n")
+
 
 if __name__ == "__main__":
-    # Neighbouring values of h can be closer than float32 resolves.
-    torch.set_default_dtype(torch.float64)
     main()

@@ -3,15 +3,19 @@
 The model is from Gelman and Hill (2007). It runs on simulated polls unless given --data.
 """
 
+import warnings
+
 import arviz as az
 import pyro
 import pyro.distributions as dist
 import torch
 from plumbing import options
 from plumbing.datafiles import indices, read_polls, reals
-from plumbing.training import train
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import Adam
+from tqdm import trange
 
-from pyro_wavecopula import AutoWaveletCopula, to_arviz
+from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check, to_arviz
 
 AGES = ["18-29", "30-44", "45-64", "65+"]
 NUM_EDU = 4
@@ -97,6 +101,7 @@ def load(path):
 def main(argv=None):
     args = options.for_election(__doc__, argv)
     pyro.set_rng_seed(args.seed)
+    pyro.clear_param_store()
     if args.data:
         with options.exit_on_bad_data():
             polls, y = load(args.data)
@@ -105,7 +110,9 @@ def main(argv=None):
         polls, y, truth = simulate()
 
     guide = AutoWaveletCopula(model)
-    train(model, guide, polls, y, steps=args.steps)
+    svi = SVI(model, guide, Adam({"lr": 0.01}), Trace_ELBO())
+    for _ in trange(args.steps, desc="SVI", disable=None):
+        svi.step(polls, y)
 
     idata = to_arviz(guide, polls, y, coords={"age": AGES})
     summary = az.summary(idata, var_names=COEFFICIENTS + SCALES, kind="stats")
@@ -113,6 +120,10 @@ def main(argv=None):
         summary["truth"] = [round(truth[name].item(), 3) for name in summary.index]
     ages = az.summary(idata, var_names="a_age", kind="stats")
     print(summary.to_string(), ages.to_string(), sep="\n\n")
+
+    with warnings.catch_warnings(action="ignore", category=PosteriorWarning):  # It would repeat the verdict.
+        diagnosis = check(guide, polls, y, effort=args.effort)
+    print("", *diagnosis.verdict(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from plumbing.datafiles import DataError
 
 PAPER_REPLICATIONS = 100
 INTERRUPTED = 130  # The exit status that shells give to Ctrl-C.
-NOTE_PREFIX = "note:"  # It tells a run's notes from its values in their shared file.
+NOTE_PREFIX = "note:"  # Distinguishes a run's notes from its values, which are saved in the same file.
 
 
 class Problem(NamedTuple):
@@ -41,7 +41,7 @@ class Run(NamedTuple):
     method: str
     replication: int
     values: dict  # what Study.measure returned
-    notes: dict  # what the method said of itself, and its CPU seconds
+    notes: dict  # the method's own diagnostics, and its CPU seconds
 
 
 class Study:
@@ -95,7 +95,7 @@ def main(study, argv=None):
 def parse(study, argv):
     parser = argparse.ArgumentParser(description=sys.modules[type(study).__module__].__doc__)
     methods = list(study.methods)
-    usual = [name for name in methods if name != "reference"]  # That one needs NumPyro.
+    usual = [name for name in methods if name != "reference"]  # 'reference' needs NumPyro.
     parser.add_argument("--methods", nargs="+", choices=methods, default=usual, help="default: all but 'reference'")
     parser.add_argument("--effort", type=float, default=1.0, help="multiplies the iterations of all but 'defaults'")
     parser.add_argument("--rerun", action="store_true", help="run the chosen methods again, replacing their saved runs")

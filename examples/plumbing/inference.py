@@ -25,14 +25,14 @@ PAPER_LEARNING_RATE = 0.01
 LBFGS_HISTORY = 10
 REFUSED_LOSS = 1e12  # A line search would accept NaN. It backs away from a large number.
 
-# The Gaussian autoguides start fast and end a hundred times slower, with no clipping.
+# The Gaussian autoguides' learning rate decays a hundredfold, and their gradients are not clipped.
 GAUSSIAN_ADAM = {"lr": 0.05, "betas": (0.9, 0.99), "clip_norm": torch.inf}
 GAUSSIAN_DECAY = 0.01
 GAUSSIAN_PARTICLES = 8
 
 NUTS_FIRST_STEP_SIZE = 0.1  # The warm-up adapts it.
 
-# The search for a mode only places and whitens a chain, so a rough one will do.
+# The mode only sets a chain's starting point and coordinates, so it need not be found precisely.
 MODE_ADAM_RATE = 0.1
 MODE_ADAM_STEPS = 300
 MODE_NEWTON_STEPS = 100

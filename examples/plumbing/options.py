@@ -2,13 +2,14 @@
 
 import argparse
 import contextlib
+import math
 import sys
 
 from plumbing.datafiles import POLLS_HELP, THEFTS_HELP, DataError
 
 
 def for_ard(description, argv):
-    parser = _parser(description, steps=1000)
+    parser = _parser(description)
     parser.add_argument("--rows", type=positive, default=200)
     parser.add_argument("--predictors", type=positive, default=40)
     parser.add_argument("--sparsity", type=float, default=0.5, help="share of the coefficients that are zero")
@@ -19,11 +20,11 @@ def for_ard(description, argv):
 
 
 def for_bctm(description, argv):
-    return _parser(description, steps=500, data_help=THEFTS_HELP).parse_args(argv)
+    return _parser(description, data_help=THEFTS_HELP).parse_args(argv)
 
 
 def for_election(description, argv):
-    return _parser(description, steps=500, data_help=POLLS_HELP).parse_args(argv)
+    return _parser(description, data_help=POLLS_HELP).parse_args(argv)
 
 
 def positive(text):
@@ -33,9 +34,16 @@ def positive(text):
     return int(text)
 
 
+def multiplier(text):
+    """An argparse type for a positive real number."""
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+    return float(text)
+
+
 @contextlib.contextmanager
 def exit_on_bad_data():
-    """End the script with a data file's fault, in the place of a traceback."""
+    """If a data file is malformed, end the script with the error's message and no traceback."""
     try:
         yield
     except DataError as error:
@@ -43,10 +51,11 @@ def exit_on_bad_data():
         sys.exit(1)
 
 
-def _parser(description, steps, data_help=None):
+def _parser(description, data_help=None):
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     if data_help:
         parser.add_argument("--data", metavar="PATH", help=data_help)
-    parser.add_argument("--steps", type=positive, default=steps)
+    parser.add_argument("--steps", type=positive, default=2000, help="of SVI; default: %(default)s")
+    parser.add_argument("--effort", type=multiplier, default=1.0, help="multiplies the time that the check may take")
     parser.add_argument("--seed", type=int, default=0)
     return parser

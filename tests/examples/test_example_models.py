@@ -9,10 +9,13 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from plumbing import transformation as former
 from plumbing.datafiles import DataError, reals
 from pyro import poutine
 from pyro.infer.autoguide import AutoNormal, init_to_feasible
 from scipy import special, stats
+
+from pyro_wavecopula import transformation
 
 
 def logistic_case():
@@ -134,6 +137,11 @@ def test_summaries_of_a_cdf_are_those_of_its_distribution():
     assert bctm.expected_count(cdf).tolist() == pytest.approx([0.3, 12.0])
     for level in [0.05, 0.5, 0.95]:
         assert bctm.count_quantile(cdf, level).tolist() == stats.poisson.ppf(level, [0.3, 12.0]).tolist()
+
+
+@pytest.mark.parametrize("name", ["TransformedCount", "bernstein", "monotone_bernstein", "smoothness_tril"])
+def test_the_former_imports_give_the_packages_parts(name):
+    assert getattr(former, name) is getattr(bctm, name) is getattr(transformation, name)
 
 
 def test_the_design_of_a_row_does_not_depend_on_its_neighbours():

@@ -18,6 +18,15 @@ from study_logistic import Logistic
 from study_mixed import Mixed, covers
 from study_thefts import Thefts
 
+BRIEF = ["--steps", "10", "--effort", "0.01"]
+
+
+def printed(capsys):
+    """A script's output, which must include the check's verdict."""
+    out = capsys.readouterr().out
+    assert re.search("^(Verified|Unverified|Wrong)", out, re.MULTILINE)
+    return out
+
 
 @pytest.fixture
 def counts(tmp_path):
@@ -31,21 +40,22 @@ def counts(tmp_path):
 
 
 def test_the_election_example_recovers_its_coefficients(capsys):
-    election.main(["--steps", "10"])
-    rows = {line.split()[0]: line.split()[1:] for line in capsys.readouterr().out.splitlines() if line}
+    election.main(BRIEF)
+    rows = {line.split()[0]: line.split()[1:] for line in printed(capsys).splitlines() if line}
     for name in election.COEFFICIENTS:
         mean, sd, *_, truth = map(float, rows[name])
         assert abs(mean - truth) < 3 * sd
 
 
 def test_the_ard_example_finds_the_relevant_predictors(capsys):
-    ard.main(["--rows", "400", "--predictors", "6", "--steps", "10"])
-    assert "TP 3, FP 0, FN 0, TN 3" in capsys.readouterr().out
+    ard.main(["--rows", "400", "--predictors", "6", *BRIEF])
+    assert "TP 3, FP 0, FN 0, TN 3" in printed(capsys)
 
 
 def test_the_bctm_example_predicts_nearly_as_well_as_the_truth(counts, capsys):
-    bctm.main(["--data", counts[0], "--steps", "10"])
-    assert float(re.search(r"Test MAE: (\S+)", capsys.readouterr().out)[1]) == pytest.approx(counts[1], rel=0.15)
+    torch.set_default_dtype(torch.float32)
+    bctm.main(["--data", counts[0], *BRIEF])
+    assert float(re.search(r"Test MAE: (\S+)", printed(capsys))[1]) == pytest.approx(counts[1], rel=0.15)
 
 
 @pytest.mark.parametrize("script, study", [(election, Election), (bctm, Thefts)])
