@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..cost import KERNEL_PRICE, by_python
-from .native.kernel import Kernel, is_recording
+from .native.kernel import Kernel, finite_rows, is_recording
 from .native.library import interpreter
 from .native.lower import Unsupported
 from .native.substitutes import Substitutes
@@ -154,7 +154,7 @@ class KernelRoute:
             self._decline()
             return
         if _rows_agree(found, expected, self._recording.results, self._precision):
-            self._checked_rows = max(self._checked_rows, int(_finite_rows(expected).sum()))
+            self._checked_rows = max(self._checked_rows, int(finite_rows(expected).sum()))
         else:
             self._decline()
 
@@ -168,10 +168,6 @@ def agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
     return a.shape == b.shape and torch.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
 
 
-def _finite_rows(results: Sequence[Tensor]) -> Tensor:
-    return torch.cat([result.reshape(len(result), -1) for result in results], 1).isfinite().all(1)
-
-
 def _rows_agree(
     found: Sequence[Tensor], expected: Sequence[Tensor], typical: Sequence[Tensor], precision: torch.dtype
 ) -> bool:
@@ -182,12 +178,12 @@ def _rows_agree(
     """
     if [(a.shape, a.dtype) for a in found] != [(b.shape, b.dtype) for b in expected]:
         return False
-    finite = _finite_rows(expected)
+    finite = finite_rows(expected)
     coarsest = max(torch.finfo(dtype).eps for dtype in [precision, *(b.dtype for b in expected)])
     # In lower precision the plain function may overflow where the kernel does not.
     if coarsest == torch.finfo(torch.float64).eps:
         same_failures = torch.allclose(found[0][~finite], expected[0][~finite], equal_nan=True)
-        if not same_failures or not torch.equal(_finite_rows(found), finite):
+        if not same_failures or not torch.equal(finite_rows(found), finite):
             return False
     for a, b, usual in zip(found, expected, typical):
         if not b.numel():

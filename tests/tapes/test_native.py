@@ -19,9 +19,11 @@ from torch import special
 
 from pyro_wavecopula.cost import by_torch
 from pyro_wavecopula.model.witness.reconcile import checked_density
+from pyro_wavecopula.tapes import routes
 from pyro_wavecopula.tapes.native import library
 from pyro_wavecopula.tapes.native.kernel import Kernel
 from pyro_wavecopula.tapes.native.lower import Unsupported
+from pyro_wavecopula.tapes.native.substitutes import Substitutes
 from pyro_wavecopula.tapes.record import record
 
 
@@ -331,6 +333,52 @@ def test_a_kernel_starts_a_thread_and_still_runs_on_both_sides_of_a_fork():
     root, environment = Path(__file__).parents[2], {**os.environ, "OMP_NUM_THREADS": "2"}
     done = subprocess.run([sys.executable, "-c", FORK], capture_output=True, text=True, cwd=root, env=environment)
     assert done.stdout.split() == ["1", "0", "True", "2"], done.stderr
+
+
+GUESS = torch.tensor(0.2, dtype=torch.float32)  # In float32, 1 - GUESS rounds up: the two then add to more than 1.
+TAILS = {
+    "a probability that saturates": lambda z: dist.Bernoulli(GUESS + (1 - GUESS) * z.sigmoid()).log_prob(
+        torch.ones(())
+    ),
+    "a power of its complement": lambda z: -((1 - (GUESS + (1 - GUESS) * z.sigmoid())) ** 2.5),
+    "a clamp to a bound": lambda z: dist.Uniform(0.1, 9.0, validate_args=False).log_prob((-z).clamp(min=0.1)),
+}
+
+
+@pytest.mark.parametrize("term", TAILS.values(), ids=TAILS)
+def test_a_kernel_keeps_the_tails_that_a_float32_model_has(term, monkeypatch):
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.setattr(routes, "KERNEL_PRICE", 0.0)
+
+    def model():
+        pyro.factor("term", term(pyro.sample("z", dist.Normal(0.0, 10.0))))
+
+    density = checked_density(recorded_model(model))
+    for _ in range(4):
+        density.evaluate(-1 - torch.rand(4, 1))
+    assert density._gradients.has_kernel(True)
+    z = torch.tensor([-2.0, 10.0, 18.0, 25.0, 45.0], requires_grad=True)
+    expected = dist.Normal(0.0, 10.0).log_prob(z) + term(z)
+    found = density.evaluate(z.detach()[:, None])
+    torch.testing.assert_close(found[0].float(), expected)
+    torch.testing.assert_close(found.gradient[:, 0].float(), torch.autograd.grad(expected.sum(), z)[0])
+
+
+def test_a_float32_kernel_fails_where_its_tape_does_also_beside_operations_left_to_torch():
+    def fn(row):
+        return [(1 - (GUESS + (1 - GUESS) * row.sigmoid())).sqrt().asinh() + row.log(), row.floor()]
+
+    rows = torch.tensor([[1.0], [30.0], [-1.0], [0.0], [math.nan], [50.0]], dtype=torch.float32).repeat(3, 1)
+    kernel = Kernel(record(fn, rows[:1]).tape, rows[:1])
+    for found in by_every_instruction_set(kernel, rows):
+        torch.testing.assert_close(found, fn(rows), equal_nan=True)
+
+
+def test_the_substitute_for_a_bernoulli_likelihood_keeps_a_tiny_log_probability():
+    logits = torch.tensor([20.0, 50.0], dtype=torch.float32)
+    with Substitutes():
+        found = F.binary_cross_entropy_with_logits(logits, torch.ones_like(logits), reduction="none")
+    torch.testing.assert_close(found, (-logits).exp(), rtol=1e-6, atol=0)
 
 
 def normal_mean():

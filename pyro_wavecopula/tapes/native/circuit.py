@@ -61,6 +61,7 @@ class Circuit:
     def __init__(self) -> None:
         self.instructions: list[Instruction] = []
         self.segment = 0
+        self.has_float32 = False  # Whether any of it stands for arithmetic that the tape does in float32.
         self._known: dict[tuple[str, bytes], np.ndarray] = {}
 
     def array(self, value: Any) -> "Array":
@@ -255,6 +256,8 @@ class Array:
 
 def _fold(operation: str, table: np.ndarray) -> np.ndarray:
     operands = list(torch.from_numpy(table.view(np.float64)))
+    if operation == "to_float32":
+        return operands[0].float().double().numpy().view(np.int64)
     if operation == "where":
         operands[0] = operands[0] != 0
     function = getattr(torch, operation, None) or getattr(torch.special, operation)

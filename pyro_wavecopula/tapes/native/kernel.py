@@ -4,6 +4,7 @@ import ctypes
 import math
 import warnings
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,7 +16,7 @@ from ..internals import internals
 from ..record import record
 from ..tape import Tape
 from .library import CELL_BYTES, LANES, interpreter
-from .lower import Unsupported, lower
+from .lower import Port, Unsupported, lower
 from .schedule import schedule
 
 #: The most numbers that a tape may write for one row. Its tables take a few times as many bytes while they are made.
@@ -27,12 +28,17 @@ _MAX_CELLS = 1_000_000
 class Kernel:
     """Computes ``tape`` on each row of a matrix, in float64 whatever the tape's precision.
 
+    A float32 tape's constants were rounded, so float64 can cross a bound that the tape only reaches: with g = 0.2,
+    g + (1 - g) is 1 in float32, but more than 1 if only the second term was rounded. So that no tail is cut off, a row
+    whose results are not finite is computed again, with the tape's own rounding.
+
     :param tape: From one ``(1, dim)`` input to outputs whose first dimension is 1. It must draw nothing at random.
     :param example: An input on which the tape runs.
+    :param rounded: Whether this is the kernel that rounds as the tape does.
     :raises Unsupported: If the interpreter is not in use, or cannot run this tape.
     """
 
-    def __init__(self, tape: Tape, example: Tensor) -> None:
+    def __init__(self, tape: Tape, example: Tensor, rounded: bool = False) -> None:
         run = interpreter()
         if run is None:
             raise Unsupported("the C interpreter is missing or switched off")
@@ -41,14 +47,15 @@ class Kernel:
             raise Unsupported("the tape is too large, or not on the CPU")
         try:
             with torch.no_grad():
-                circuit, self.segments = lower(tape, example.detach())
+                circuit, self.segments = lower(tape, example.detach(), rounded)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise Unsupported("an operation is used in a way that its formula does not cover") from error
         self.code = schedule(circuit.instructions, len(self.segments))
-        if self.code.cells > _MAX_CELLS:
+        if self.code.cells > _MAX_CELLS and not rounded:
             raise Unsupported("the tape needs too much memory")
         self.row_seconds = self.code.row_seconds
-        self._row_shape = example.shape[1:]
+        self._tape, self._example = tape, example
+        self._recomputes = circuit.has_float32 and not rounded
         self._arrays = [torch.from_numpy(array) for array in (self.code.tables, self.code.weights)]
         self._records = [torch.from_numpy(records.view("int32")) for records in self.code.segments]
         self._calls: dict[tuple[int, int], Tape] = {}  # By segment and number of rows.
@@ -62,14 +69,27 @@ class Kernel:
 
     def evaluate(self, rows: Tensor) -> list[Tensor]:
         """The tape's outputs for each row. They do not depend on the number of threads."""
-        if rows.shape[1:] != self._row_shape or not rows.is_cpu:  # The interpreter would read past their end.
-            raise ValueError(f"This kernel takes rows of shape {tuple(self._row_shape)} on the CPU.")
-        blocks, room = math.ceil(len(rows) / LANES), _MAX_CELLS // self.code.cells
+        if rows.shape[1:] != self._example.shape[1:] or not rows.is_cpu:  # The interpreter would read past their end.
+            raise ValueError(f"This kernel takes rows of shape {tuple(self._example.shape[1:])} on the CPU.")
+        results = self._evaluate(rows)
+        if self._recomputes and not math.isfinite(sum(result.sum().item() for result in results)):
+            failed = finite_rows([rows]) & ~finite_rows(results)
+            if failed.any():
+                for result, again in zip(results, self._rounded.evaluate(rows[failed])):
+                    result[failed] = again.to(result.dtype)
+        return _cast(results, self.segments[-1].outputs)
+
+    @cached_property
+    def _rounded(self) -> "Kernel":
+        return Kernel(self._tape, self._example, rounded=True)
+
+    def _evaluate(self, rows: Tensor) -> list[Tensor]:
+        blocks, room = math.ceil(len(rows) / LANES), max(1, _MAX_CELLS // self.code.cells)
         threads = max(1, min(torch.get_num_threads(), blocks, room, int(len(rows) * self.row_seconds / THREAD)))
         # An arena is the cells of one block of rows. If torch runs between segments, each block needs its own.
         arenas = threads if len(self.segments) == 1 else blocks
         if arenas > room:
-            pieces = [self.evaluate(piece) for piece in rows.split(room * LANES)]
+            pieces = [self._evaluate(piece) for piece in rows.split(room * LANES)]
             return [torch.cat(results) for results in zip(*pieces)]
 
         memory = self._memory(arenas)
@@ -77,7 +97,7 @@ class Kernel:
         for index, segment in enumerate(self.segments):
             values = self._run(index, values, len(rows), memory, arenas, threads)
             if segment.call is not None:
-                values = self._call(index, segment.call, values)
+                values = self._call(index, segment.call, _cast(values, segment.outputs))
         self._spare.append(memory)
         return values
 
@@ -92,7 +112,7 @@ class Kernel:
         program = (records.data_ptr(), len(self.code.segments[index]), tables.data_ptr(), weights.data_ptr())
         cells = (memory.data_ptr(), self.code.cells * CELL_BYTES, arenas)
         self._interpreter(*program, ctypes.addressof(ports), count, *cells, threads)
-        return [out if port.dtype == out.dtype else out.to(port.dtype) for out, port in zip(outputs, segment.outputs)]
+        return outputs
 
     def _call(self, index: int, call: Tape, inputs: Sequence[Tensor]) -> list[Tensor]:
         """``torch.vmap(call)``, recorded to spare vmap's overhead."""
@@ -114,6 +134,15 @@ class Kernel:
         memory = torch.empty(arenas, self.code.cells, LANES, dtype=torch.float64, device="cpu")
         memory[:, : len(self.code.constants)] = torch.from_numpy(self.code.constants)[:, None]
         return memory
+
+
+def _cast(outputs: Sequence[Tensor], ports: Sequence[Port]) -> list[Tensor]:
+    return [out if port.dtype == out.dtype else out.to(port.dtype) for out, port in zip(outputs, ports)]
+
+
+def finite_rows(tensors: Sequence[Tensor]) -> Tensor:
+    """Whether each row is finite in all of the tensors."""
+    return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], 1).isfinite().all(1)
 
 
 def is_recording() -> bool:

@@ -50,9 +50,12 @@ class Segment(NamedTuple):
     call: Tape | None
 
 
-def lower(tape: Tape, example: Tensor) -> tuple[Circuit, list[Segment]]:
-    """The circuit of a tape with one input. Operations that it has no formula for are left to torch."""
-    lowering = _Lowering(tape.constants)
+def lower(tape: Tape, example: Tensor, rounded: bool = False) -> tuple[Circuit, list[Segment]]:
+    """The circuit of a tape with one input. Operations that it has no formula for are left to torch.
+
+    :param rounded: Whether to round to float32 wherever the tape does. Otherwise the circuit is float64 throughout.
+    """
+    lowering = _Lowering(tape.constants, rounded)
     lowering.examples[tape.inputs[0]] = example.clone()
     lowering.load(tape.inputs)
     affordable = _TRAFFIC_PER_STEP * len(tape.steps) + _TRAFFIC_PER_ELEMENT * tape.elements
@@ -65,8 +68,8 @@ def lower(tape: Tape, example: Tensor) -> tuple[Circuit, list[Segment]]:
 
 
 class _Lowering:
-    def __init__(self, constants: dict[int, Tensor]) -> None:
-        self.circuit = Circuit()
+    def __init__(self, constants: dict[int, Tensor], rounded: bool) -> None:
+        self.circuit, self.rounded = Circuit(), rounded
         self.segments: list[Segment] = []
         self.examples = dict(constants)
         self.codes = _Codes(self.examples)
@@ -118,7 +121,9 @@ class _Lowering:
         arrays = self._translate(step) if ordinary else None
         if arrays is not None:
             for slot, array in zip(step.results, _tensors(arrays), strict=True):
-                self._assign(slot, array)
+                single = self.examples[slot].dtype == torch.float32
+                self.circuit.has_float32 |= single
+                self._assign(slot, array.apply("to_float32") if single and self.rounded else array)
             return
 
         varying = [slot for slot in dict.fromkeys(step.reads()) if self._varies(slot)]
@@ -153,6 +158,9 @@ class _Lowering:
             return None
         arrays = {slot: self._array(slot) for slot in step.reads()}
         args = fill(step.args, arrays)
+        dtypes = {dtype, *(self.examples[slot].dtype for slot in step.reads())}
+        if self.rounded and torch.float32 in dtypes and torch.float64 not in dtypes:  # torch rounds scalars too.
+            args = [torch.tensor(arg, dtype=torch.float32).item() if isinstance(arg, float) else arg for arg in args]
         if not isinstance(args[0], Array):
             args[0] = self.circuit.array(args[0])
         return _run(formula, replace(step, args=args), arrays)
@@ -247,7 +255,7 @@ def _pure_form(step: Step) -> str:
 
 
 def _cast(array: Array, source: torch.dtype, target: torch.dtype) -> Array | None:
-    """The interpreter works in float64 throughout, so a change between float32 and float64 is no change."""
+    """The interpreter holds every number as a float64, so a cast between float32 and float64 moves nothing."""
     if target in (source, torch.float32, torch.float64):
         return array
     if target == torch.bool:

@@ -24,7 +24,7 @@ class _CrossEntropy(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor, y: Tensor) -> Tensor:
-        return (1 - y) * x - x.clamp(max=0) + (1 + (-x.abs()).exp()).log()
+        return (1 - y) * x - x.clamp(max=0) + (-x.abs()).exp().log1p()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
