@@ -1,6 +1,7 @@
 """Runs a model that was written for float32 wholly in float64, and leaves the model and its data as they are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -59,6 +60,15 @@ class _Promotion(TorchFunctionMode):
             finally:
                 torch.set_default_dtype(default)
 
+    @contextmanager
+    def pausing(self) -> Iterator[None]:
+        """Let tensors show their own dtypes, as :meth:`promote` needs when it is called during the run."""
+        paused, self.paused = self.paused, True
+        try:
+            yield
+        finally:
+            self.paused = paused
+
     def promote(self, value: Any) -> Any:
         if isinstance(value, torch.dtype):
             return torch.float64 if value.is_floating_point else value
@@ -80,7 +90,9 @@ class _Promotion(TorchFunctionMode):
         run = owner.__call__
 
         def call(script: Any, /, *args: Any, **kwargs: Any) -> Any:
-            return run(script, *self.promote(args), **self.promote(kwargs))
+            with self.pausing():
+                args, kwargs = self.promote((args, kwargs))
+            return run(script, *args, **kwargs)
 
         return patched(owner, "__call__", call)
 
@@ -104,11 +116,9 @@ class _PromoteSites(Messenger):
         self.promotion = promotion
 
     def _pyro_sample(self, msg: Message) -> None:
-        # Paused, so that each tensor shows its own dtype.
-        paused, self.promotion.paused = self.promotion.paused, True
-        for field in ("fn", "value", "scale"):
-            msg[field] = self._converted(msg[field])
-        self.promotion.paused = paused
+        with self.promotion.pausing():
+            for field in ("fn", "value", "scale"):
+                msg[field] = self._converted(msg[field])
 
     def _pyro_param(self, msg: Message) -> None:
         """The param store must hold a module's own parameter, and not a copy of it."""
