@@ -1,5 +1,6 @@
 """On random programs, the density and its gradient are Pyro's own, and what Pyro refuses is refused."""
 
+import itertools
 import math
 import sys
 import warnings
@@ -12,6 +13,7 @@ from grammar import Generated, pyro_log_density
 
 from pyro_wavecopula.errors import ModelError
 from pyro_wavecopula.model.density.joint import Joint
+from pyro_wavecopula.model.density.paths import Path
 from pyro_wavecopula.model.density.recorded import RecordedModel
 from pyro_wavecopula.model.density.unused import mark_unused
 from pyro_wavecopula.model.program.program import Program
@@ -60,8 +62,8 @@ def mismatch(model, density, points):
     return None
 
 
-def compare(seed):
-    """Asserts that we agree with Pyro on one program, and says how it went."""
+def compare(seed, planted=None):
+    """Asserts that we agree with Pyro on one program, and says how it went. ``planted`` is added to our density."""
     pyro.clear_param_store()
     pyro.set_rng_seed(seed)
     model = Generated(seed)
@@ -78,6 +80,12 @@ def compare(seed):
         assert not any(math.isfinite(oracle(model, program.sites, point)) for point in points[:1]), error
         return "refused"
     assert math.isfinite(oracle(model, program.sites, initial_point)), "Pyro refuses it"
+
+    if planted:
+        true = density._path
+        faulty = Path(lambda points, *extras: true.log_density(points, *extras) + planted(points), batched=True)
+        density._ladder = itertools.chain([faulty, true], density._ladder)
+        density.fall_back()
 
     # As in a fit, the calls that are compared come after those that record.
     points += initial_point
@@ -99,7 +107,15 @@ def compare(seed):
 
 @pytest.mark.parametrize("seed", [*range(24), 521, 527, 772])
 def test_a_random_program_has_pyros_density(seed):
-    compare(seed)
+    assert compare(seed) in (["refused"] if seed in (3, 8, 527) else ["batched", "looped"])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    "error", [lambda points: 0.01, lambda points: (points - points.detach()).sum(1)], ids=["value", "gradient"]
+)
+def test_a_planted_error_is_seen_both_here_and_by_the_witness(seed, error):
+    assert compare(seed, error) == "mended"
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What is fitted is what Pyro would run: each way in which a copy of the model can differ from it."""
 
+import itertools
 import math
 import random
 import threading
@@ -19,8 +20,10 @@ from pyro_wavecopula.model.density import joint as joint_module
 from pyro_wavecopula.model.program import program as program_module
 from pyro_wavecopula.model.program.program import Program
 from pyro_wavecopula.model.program.replay import over_draws, run_at
+from pyro_wavecopula.model.program.shards import Shards
 from pyro_wavecopula.model.target import Target
 from pyro_wavecopula.model.witness.culprit import culprit
+from pyro_wavecopula.model.witness.plain import PlainModel
 from pyro_wavecopula.model.witness.reconcile import checked_density
 from pyro_wavecopula.model.witness.witness import admit, witness, wrong_support
 from pyro_wavecopula.tapes.batched import Batched
@@ -314,7 +317,7 @@ def test_checks_that_cannot_fail_cost_nothing():
     assert len(Case(model).density._paths._checked_tape.outputs) == 1
 
 
-def test_a_matrix_that_is_symmetric_only_at_the_origin_is_rejected():
+def test_a_matrix_that_is_symmetric_only_at_the_initial_point_is_rejected():
     def model():
         covariance = torch.eye(2) + 0.5 * normal().tanh() * torch.ones(2, 2).triu(1)
         pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), covariance), obs=torch.ones(2))
@@ -353,7 +356,7 @@ def test_a_masked_element_is_unused_only_if_nothing_reads_it_anywhere(term, unus
     assert Case(model).program.sites[0].unused.tolist() == unused
 
 
-def test_an_element_with_a_flat_prior_is_not_idle():
+def test_an_element_with_a_flat_prior_is_not_unused():
     def model():
         with pyro.plate("items", 2), poutine.mask(mask=torch.tensor([True, False])):
             pyro.sample("x", dist.Uniform(0.0, 1.0))
@@ -387,7 +390,7 @@ PRIVATE = np.random.default_rng(0)
         lambda: PRIVATE.random(),
     ],
 )
-def test_randomness_that_is_idle_at_the_origin_is_seen_and_never_frozen(draw):
+def test_randomness_that_has_no_effect_at_the_initial_point_is_seen_and_never_frozen(draw):
     case = Case(with_factor(lambda x: x * draw()))
     assert case.density.noisy and case.witness(column(1.0, 2.0), column(4.0)) == (False, {}, False)
     values = [case.density.evaluate(column(1.0, 2.0)).log_density[0].item() for _ in range(25)]
@@ -478,3 +481,129 @@ def test_threads_take_turns():
             act(thread)
     assert len(found) == 3 and all(abs(mean - datum / 2) < 0.15 for datum, means in found.items() for mean in means)
     assert not poutine.runtime.am_i_wrapped() and dist.is_validation_enabled()
+
+
+# Each comparison, against a fault that only it can find
+
+
+def with_fault(model, fault):
+    """A case whose density is on a path that gives ``fault(x, log density)``, with the true paths behind it."""
+    case = Case(model)
+    density, true = case.density, case.density._path
+
+    def faulty(points, *extras):
+        return fault(points[:, 0], true.log_density(points, *extras))
+
+    density._ladder = itertools.chain([true._replace(log_density=faulty), true], density._ladder)
+    density.fall_back()
+    return case
+
+
+def at(point, value):
+    return lambda x, log_density: torch.where(x == point, value, log_density)
+
+
+POISSON = observed(lambda x: dist.Poisson(3 - x), 0.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "fault", "found"),
+    [
+        (normal, lambda x, true: true + 1e-3, True),
+        (normal, lambda x, true: true + 1e-5, False),
+        (normal, lambda x, true: true + (x > 3), True),
+        (normal, at(1.0, -math.inf), True),
+        (normal, lambda x, true: true + 3 * (x - x.detach()), True),
+        (POISSON, at(4.0, -5.0), True),
+        (POISSON, at(4.0, -100.0), False),
+        (with_factor(lambda x: -1e31 * torch.relu(x - 3)), at(4.0, -math.inf), False),
+        (with_factor(lambda x: 1e12 * (x - 1)), lambda x, true: true + 1e-3 * (x == 1), False),
+    ],
+    ids=["small", "negligible", "far", "zero", "slope", "rejected", "remote", "overflow", "ill_conditioned"],
+)
+def test_a_faulty_path_is_dropped_if_the_fault_matters(model, fault, found):
+    case = with_fault(model, fault)
+    assert case.witness(column(0.0, 1.0), column(4.0)).refit == found
+    assert case.density.batched and not case.density.differenced and not case.density.noisy
+    assert not case.witness(column(0.0, 1.0), column(4.0)).refit
+
+
+def test_a_large_log_density_in_float32_excuses_only_its_rounding():
+    torch.set_default_dtype(torch.float32)
+    for error, found in [(1e-3, False), (0.1, True)]:
+        case = with_fault(with_factor(lambda x: x - 1000), lambda x, true, error=error: true + error)
+        assert case.witness(column(0.0, 1.0).double(), column(4.0).double()).refit == found
+
+
+def test_a_fault_at_one_size_of_batch_is_found_if_the_fit_used_that_size():
+    case = with_fault(normal, lambda x, true: true + (len(x) == 7))
+    for _ in range(4):
+        case.density.evaluate(torch.randn(7, 1), gradient=False)
+    assert case.witness(column(0.0, 1.0), column(4.0)).refit
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda b: 100 * b.sum() + 2 * b.detach().sum(),
+        lambda b: 1e7 * normal("steep") + b.sum().item(),
+        lambda b: 0 * b.sum() + torch.relu(b.norm() - 3).item(),
+    ],
+    ids=["slight", "beside_a_steep_site", "only_far_from_the_start"],
+)
+def test_a_missing_part_of_the_gradient_is_found_before_fitting(term):
+    def model():
+        pyro.factor("f", term(pyro.sample("b", dist.Normal(torch.zeros(20), 1.0).to_event(1))))
+
+    assert Case(model).density.differenced == ["b"]
+
+
+def test_a_step_in_the_density_is_not_taken_for_a_missing_gradient():
+    case = Case(with_factor(lambda x: 5.0 * (x > 7.01)))
+    assert not case.witness(column(7.0, 8.0), column(10.0)).refit and not case.density.differenced
+
+
+def test_a_large_site_whose_gradient_is_lost_only_far_out_is_refused(monkeypatch):
+    monkeypatch.setattr(density_module, "MAX_DIFFERENCED", 0)
+    case = Case(with_factor(lambda x: -torch.relu(x - 20).detach().square()))
+    with pytest.raises(ModelError, match="Site 'x'.*autograd cannot follow"):
+        case.witness(column(22.0, 23.0), column(26.0))
+
+
+def test_a_few_draws_that_break_a_matrix_constraint_are_taken_for_rounding():
+    def model():
+        covariance = torch.eye(2) + 1e-3 * (normal() > 7) * torch.ones(2, 2).triu(1)
+        pyro.sample("y", dist.MultivariateNormal(torch.zeros(2), covariance), obs=torch.ones(2))
+
+    assert Case(model).witness(column(0.0, 8.0, 1.0), column(3.0)) == (False, {}, False)
+
+
+@pytest.mark.parametrize(
+    ("prior", "change", "wrong"),
+    [
+        (lambda: dist.Exponential(1.0), lambda value: value * (1 + 1e-6), "x"),
+        (lambda: dist.Exponential(1.0), lambda value: value[:, None], "x"),
+        (lambda: dist.VonMises(0.0, 1.0), lambda value: value + 2 * math.pi, None),
+        (lambda: dist.VonMises(0.0, 1.0), lambda value: -value, "x"),
+    ],
+)
+def test_values_on_a_support_must_be_the_models_own(prior, change, wrong):
+    case = Case(lambda: pyro.sample("x", prior()))
+    assert wrong_support(case.program, column(0.5, 1.0), lambda z: {"x": change(case.values(z)["x"])}) == wrong
+
+
+def test_a_masked_element_that_is_read_only_at_a_far_draw_is_found():
+    def model():
+        gate = normal("gate")
+        with poutine.mask(mask=False):
+            x = normal("masked")
+        pyro.factor("f", torch.relu(gate - 20) * x.tanh())
+
+    with pytest.raises(ModelError, match="masked elements of site 'masked'"):
+        Case(model).witness(torch.eye(2), torch.full((1, 2), 30.0))
+
+
+def test_the_plain_model_notices_a_site_that_is_gone():
+    program = Program(lambda: normal("rare") if normal() < 20 else None)
+    with pytest.raises(ModelError, match="Site 'rare' appears in only some runs"):
+        PlainModel(program, Shards()).read(torch.tensor([25.0, 0.0]))
