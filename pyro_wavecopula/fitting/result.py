@@ -10,19 +10,21 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..arguments import require_count
+from ..arguments import choose_sites, require_count
 from ..arviz_api import from_groups, summarise
 from ..correction.importance import KHAT_LIMIT, weigh
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
 from ..model.sandbox.isolation import exclusive, seeded
-from ..model.sandbox.open_handlers import refuse_handlers
+from ..model.sandbox.open_handlers import interventions, refuse_handlers
 from ..output import draws, plots, prediction
 from ..output.inference_data import convert
+from ..output.labels import site_dims
 from ..output.source import Source, corrected_source
 from ..start.examine import same_layout
 from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, write_fit
@@ -31,6 +33,7 @@ from ..verdict.decide import Verdict
 from ..verdict.diagnosis import Diagnosis, Status
 from ..verdict.plan import Plan
 from . import saving
+from .cross_validation import CrossValidation
 from .description import describe
 from .progress import Progress
 from .state import FitState, common_seed
@@ -53,6 +56,20 @@ class Fit:
     Every ``seed`` argument makes the call repeatable, and leaves the global random state as it was.
 
     It can be pickled and deep-copied if its model and arguments can.
+
+    >>> import pyro, pyro.distributions as dist, torch
+    >>> from pyro_wavecopula import fit
+    >>> def model(rows, y=None):
+    ...     mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    ...     with pyro.plate("rows", rows):
+    ...         pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+    >>> result = fit(model, 3, torch.tensor([0.5, 1.5, 2.0]), seed=0, progress=False)
+    >>> result.ok, round(result.sample(seed=0)["mean"].mean().item(), 1)
+    (True, 1.0)
+    >>> result.predict(5)["y"].shape, result.log_likelihood(2, torch.zeros(2))["y"].shape
+    (torch.Size([4000, 5]), torch.Size([4000, 2]))
+    >>> result.loo(seed=0, progress=False).n_data_points
+    3
     """
 
     def __init__(self, state: FitState) -> None:
@@ -129,35 +146,125 @@ class Fit:
         model_kwargs: dict[str, Any] | None = None,
         num_samples: int = 4000,
         sites: Sequence[str] | None = None,
+        keep: Sequence[str] | None = None,
         redraw: Sequence[str] | None = None,
         refine: bool | None = None,
         seed: int | None = None,
     ) -> dict[str, Tensor]:
         """Posterior predictive draws of the observed and deterministic sites, for new arguments of any length.
 
+        Latent sites keep their fitted values, except those with one value for each row of the data (in the same plates
+        as an observed site). Unless the rows are the training ones, those are drawn anew from their prior, with a
+        warning that ``keep`` or ``redraw`` settles.
+
         :param args: The model's new arguments. The response may be ``None``; if given, it is drawn afresh.
         :param sites: Only these sites.
-        :param redraw: Latent sites to draw from their prior given the rest, as for new groups. By default, those with
-            one value for each row of the data (in the same plates as an observed site), unless the arguments are the
-            training ones.
+        :param keep: Latent sites that keep their fitted values, by position. If one has grown, its new entries are
+            drawn from the model given the leading ones, as for a forecast, or for old and new groups together.
+        :param redraw: Latent sites to draw from their prior given the rest, as for new groups. If it is given, all
+            the others are kept.
         """
         with self._private(seed):
-            source = self._source(refine)
-            return prediction.predict(source, args, model_kwargs, num_samples, sites, redraw, self._snapshot)
+            new = self._new_data(args, model_kwargs, keep, redraw, refine, interventions("predict()"))
+            return new.predict(num_samples, sites)
+
+    def log_likelihood(
+        self,
+        *args: Any,
+        model_kwargs: dict[str, Any] | None = None,
+        num_samples: int = 4000,
+        sites: Sequence[str] | None = None,
+        keep: Sequence[str] | None = None,
+        redraw: Sequence[str] | None = None,
+        refine: bool | None = None,
+        seed: int | None = None,
+    ) -> dict[str, Tensor]:
+        """The pointwise log-likelihood of new data, by site, each of shape ``(num_samples, *rows)``.
+
+        It is zero where a site is masked, and ignores ``poutine.scale``. Add up the sites of one plate for its rows'
+        log-likelihood. ``keep`` and ``redraw`` are as in :meth:`predict`. A latent that is redrawn for each row is
+        summed or integrated out where possible.
+
+        :param args: The model's arguments, with the new data.
+        :param sites: The observed sites and factors to score. The default is as in :meth:`loo`.
+        """
+        refuse_handlers("log_likelihood()")
+        with self._private(seed):
+            return self._new_data(args, model_kwargs, keep, redraw, refine, {}).log_likelihood(num_samples, sites)
+
+    def loo(
+        self,
+        *,
+        sites: Sequence[str] | None = None,
+        num_samples: int = 4000,
+        effort: float = 1.0,
+        progress: bool = True,
+        seed: int | None = None,
+    ) -> Any:
+        """Leave-one-out cross-validation, as the ``ELPDData`` that ``arviz.compare`` takes.
+
+        It uses Pareto-smoothed importance sampling, with each row's own latent integrated out where there is one. Each
+        row whose k̂ is still too high is refitted, and its k̂ is then given as 0. Rows that the model masks are left
+        out. It warns with :class:`PosteriorWarning` if a refit is not ok, or if a row's score is imprecise.
+
+        :param sites: The terms whose sum, within a plate, is a row's log-likelihood. By default they are the observed
+            sites, and each ``pyro.factor`` in a plate of the data.
+        :param effort: As in :func:`fit`, for each refit.
+        """
+        with self._validating("loo()", sites, num_samples, effort, progress, seed) as validation:
+            return validation.loo()
+
+    def kfold(
+        self,
+        k: int = 10,
+        groups: Any = None,
+        *,
+        sites: Sequence[str] | None = None,
+        num_samples: int = 4000,
+        effort: float = 1.0,
+        progress: bool = True,
+        seed: int | None = None,
+    ) -> Any:
+        """K-fold cross-validation, as the ``ELPDData`` that ``arviz.compare`` takes. See :meth:`loo`.
+
+        Each fold is masked in turn, so the model needs no change. The folds are random, but depend only on the rows,
+        ``groups`` and ``seed``, so that models are compared on the same ones.
+
+        :param k: The number of folds, or of rows or groups if there are fewer.
+        :param groups: A label of any type for each row. Rows with the same label share a fold, and are still scored
+            one by one.
+        """
+        with self._validating("kfold()", sites, num_samples, effort, progress, seed) as validation:
+            return validation.kfold(k, groups, seed or 0)
 
     def summary(
         self,
         sites: Sequence[str] | None = None,
         *,
         num_samples: int = 4000,
+        coords: dict[str, Any] | None = None,
+        dims: dict[str, list[str]] | None = None,
         refine: bool | None = None,
         seed: int | None = None,
         **options: Any,
     ) -> pd.DataFrame:
-        """ArviZ's table of means, SDs and intervals. ``options`` go to ``arviz.summary``."""
+        """ArviZ's table of means, SDs and intervals, with R-hat and ESS if the draws are chains.
+
+        ``coords`` and ``dims`` label the rows, as in :func:`to_arviz`. ``options`` go to ``arviz.summary``.
+        """
         with self._drawing("summary()", sites, refine, seed) as source:
-            posterior = draws.by_chain(source, num_samples, sites)
-        return summarise(from_groups({"posterior": posterior}, {}, {}), **options)
+            groups = draws.by_chain(source, num_samples, sites)
+        messages, coords = source.target.program.prototype.sites, dict(coords or {})
+        choose_sites(list(dims or {}), list(messages), "dims")
+        shapes = {name: value.shape[2:] for name, value in groups["posterior"].items()}
+        dims = site_dims(messages, shapes, dims)
+        # As in arviz.summary, positions under a name such as "x_dim_0" select entries.
+        for name, shape in shapes.items():
+            for axis in range(len(shape)):
+                positions = coords.get(default := f"{name}_dim_{axis}")
+                if positions is not None and np.asarray(positions).dtype.kind == "i":
+                    options.setdefault("coords", {})[dims[name][axis]] = coords.pop(default)
+        return summarise(from_groups(groups, coords, dims), **options)
 
     def to_arviz(
         self,
@@ -167,12 +274,14 @@ class Fit:
         dims: dict[str, list[str]] | None = None,
         log_likelihood: bool | Sequence[str] | None = None,
         posterior_predictive: bool | None = None,
+        prior: bool = False,
         refine: bool | None = None,
         seed: int | None = None,
     ) -> Any:
-        """As :func:`to_arviz`, on the training data. A corrected fit gives real chains, and ``sample_stats``."""
+        """As :func:`to_arviz`, on the training data. A corrected fit gives all its chains, and ``sample_stats``."""
         with self._as_fitted("to_arviz()", seed, is_collective=False):
-            return convert(self._source(refine), num_samples, coords, dims, log_likelihood, posterior_predictive)
+            source = self._source(refine)
+            return convert(source, num_samples, coords, dims, log_likelihood, posterior_predictive, prior)
 
     def check(
         self,
@@ -267,7 +376,7 @@ class Fit:
         return words + table.to_html(max_rows=_NOTEBOOK_ROWS, float_format="{:.4g}".format)
 
     def _current(self) -> FitState:
-        """The parts, less a verdict that is about other weights than the guide now has."""
+        """The fit's state, without its verdict if the guide has been trained further since."""
         now = self.guide.approximation()
         if now.setup is self._judged.setup and torch.equal(now.weights, self._judged.weights):
             return self._state
@@ -288,6 +397,28 @@ class Fit:
         self._require_as_fitted()
         with seeded(common_seed(target.joint.shards, None)):
             return corrected_source(approximation, target, verdict.chains)
+
+    def _new_data(
+        self,
+        args: tuple,
+        kwargs: dict[str, Any] | None,
+        keep: Sequence[str] | None,
+        redraw: Sequence[str] | None,
+        refine: bool | None,
+        fixed: dict[str, Tensor],
+    ) -> prediction.NewData:
+        return prediction.NewData(self._source(refine), self._snapshot, args, kwargs, keep, redraw, fixed)
+
+    @contextmanager
+    def _validating(
+        self, caller: str, sites: Sequence[str] | None, count: int, effort: float, progress: bool, seed: int | None
+    ) -> Iterator[CrossValidation]:
+        """The refits have param stores of their own, so this fit's is not left active."""
+        refuse_handlers(caller)
+        with exclusive(), seeded(seed), torch.inference_mode(False):
+            with self._state.params.active():
+                self._require_as_fitted()
+            yield CrossValidation(self._current(), sites, count, Plan("auto", effort), progress)
 
     def _stored(self) -> StoredFit:
         with self._as_fitted("save()", 0, is_collective=False):
@@ -326,7 +457,17 @@ class Fit:
 
 
 def load(path: str | os.PathLike, model: Callable, *args: Any, model_kwargs: dict[str, Any] | None = None) -> Fit:
-    """Open a file from :meth:`Fit.save`, given the model and the arguments that it was fitted with."""
+    """Open a file from :meth:`Fit.save`, given the model and the arguments that it was fitted with.
+
+    >>> import pathlib, tempfile, pyro, pyro.distributions as dist
+    >>> from pyro_wavecopula import fit, load
+    >>> def model():
+    ...     pyro.sample("x", dist.Normal(0.0, 1.0))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit(model, seed=0, progress=False).save(pathlib.Path(folder, "fit.pt"))
+    ...     load(pathlib.Path(folder, "fit.pt"), model).ok
+    True
+    """
     return _restore(read_fit(path), model, args, model_kwargs, f"'{path}'")
 
 

@@ -4,20 +4,22 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from torch import Tensor
+import torch
 
-from ..approximation import gather
 from ..arguments import choose_sites
 from ..arviz_api import from_groups
 from ..guide.auto import AutoWaveletCopula, require_guide
 from ..model.program.derived import with_derived
-from ..model.program.replay import run_at, with_discrete
+from ..model.program.replay import key, run_at, with_discrete
 from ..model.sandbox.handlers import Message
 from ..model.sandbox.isolation import seeded
 from ..model.sandbox.open_handlers import refuse_handlers
 from . import draws, prediction
-from .source import Source, corrected_source
+from .labels import site_dims
+from .likelihood import Likelihood
+from .prior import draw_prior, with_log_prior
+from .rows import likelihood_factors
+from .source import Source, collect, corrected_source
 
 #: Unless asked for, a group with one value for each draw and row is left out beyond this many values.
 _MAX_VALUES = 100_000_000
@@ -32,6 +34,7 @@ def to_arviz(
     dims: dict[str, list[str]] | None = None,
     log_likelihood: bool | Sequence[str] | None = None,
     posterior_predictive: bool | None = None,
+    prior: bool = False,
     refine: bool = False,
     seed: int | None = None,
 ) -> Any:
@@ -45,15 +48,29 @@ def to_arviz(
     :param log_likelihood: Whether to add each observed site's pointwise log-likelihood; or the sites for which to,
         which may include a ``pyro.factor``. By default it is added unless it would take over 10⁸ values.
     :param posterior_predictive: Whether to add new draws of the observed sites, with the same default.
+    :param prior: Whether to add ``prior`` and ``prior_predictive``, which are drawn from the model, and ``log_prior``,
+        which is evaluated at the posterior's draws. A prior that cannot be drawn from is left out with a warning.
     :param refine: Whether to give Hamiltonian Monte Carlo chains, run from the guide until they converge, with their
-        ``sample_stats``. Otherwise the guide's independent draws make one chain.
+        ``sample_stats``. Otherwise the guide's independent draws make one chain. Every chain is kept, so
+        ``num_samples`` is rounded up to a multiple of their number.
+
+    >>> import pyro, pyro.distributions as dist, torch
+    >>> from pyro_wavecopula import AutoWaveletCopula, to_arviz
+    >>> def model(y):
+    ...     mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    ...     with pyro.plate("rows", len(y)):
+    ...         pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
+    >>> guide, y = AutoWaveletCopula(model), torch.tensor([0.5, 1.5])
+    >>> loss = pyro.infer.SVI(model, guide, pyro.optim.Adam({}), pyro.infer.Trace_ELBO()).step(y)
+    >>> to_arviz(guide, y, num_samples=100).log_likelihood["y"].dims
+    ('chain', 'draw', 'rows')
     """
     require_guide(guide)
     refuse_handlers("to_arviz()")
     with guide.probing(), seeded(seed):
         approximation, target = guide.approximation(), guide.target(args, model_kwargs)
         source = corrected_source(approximation, target) if refine else Source(approximation, target)
-        return convert(source, num_samples, coords, dims, log_likelihood, posterior_predictive)
+        return convert(source, num_samples, coords, dims, log_likelihood, posterior_predictive, prior)
 
 
 def convert(
@@ -63,10 +80,14 @@ def convert(
     dims: dict[str, list[str]] | None,
     log_likelihood: bool | Sequence[str] | None,
     predictive: bool | None,
+    prior: bool,
 ) -> Any:
+    """ArviZ's groups from any source of draws. :func:`to_arviz` describes the arguments."""
     program = source.target.program
     draws.require_all_latents(source.target)
-    sites = run_at(program, {name: value[0] for name, value in next(source.chunks(1)).items()}).sites
+    example = next(source.chunks(1))
+    sites = run_at(program, {name: value[0] for name, value in example.items()}).sites
+    choose_sites(list(dims or {}), list(sites), "dims")
     observed = program.names("observed")
     posterior = [site.name for site in program.sites] + program.names("deterministic")
 
@@ -78,69 +99,63 @@ def convert(
             stacklevel=3,
         )
         log_likelihood, predictive = log_likelihood or False, predictive or False
+    factors = likelihood_factors(program)
     if log_likelihood is None or isinstance(log_likelihood, bool):
         scored = [] if log_likelihood is False else observed
+        if log_likelihood is not False and factors:
+            warnings.warn(
+                f"log_likelihood leaves out the pyro.factor sites {factors}, so az.loo would not count them. Use "
+                f"Fit.loo(), which sums all the terms of each row, or pass log_likelihood={observed + factors}.",
+                stacklevel=3,
+            )
     else:
         scored = choose_sites(log_likelihood, observed + program.names("factor"), "log_likelihood")
     predicted = [] if predictive is False else [name for name in observed if predictive or _can_draw(sites[name])]
 
+    # Each group's sites, and where the chunks hold them.
+    layout = {
+        "posterior": {name: name for name in posterior},
+        "log_likelihood": {name: key("log_likelihood", name) for name in scored},
+        "posterior_predictive": {name: key("predicted", name) for name in predicted},
+    }
     chunks = chained.chunks
-    if predicted and program.enumerated:
+    if (predicted or prior) and program.enumerated:
         chunks = with_discrete(program, chunks)
     chunks = with_derived(program, chunks, posterior)
     if scored:
-        chunks = draws.with_log_likelihood(program, chunks, scored)
+        chunks = Likelihood(program, scored, example, for_arviz=True).with_terms(chunks)
     if predicted:
         chunks = prediction.with_predictions(program, chunks, predicted)
-    values = {name: draws.as_chains(value, chained.chains) for name, value in gather(chunks, chained.total).items()}
+    groups = {}
+    if prior:
+        priors = [site.name for site in program.sites]
+        priors += [name for name in program.names("factor") if name not in factors + scored]
+        layout["log_prior"] = {name: key("log_prior", name) for name in priors}
+        chunks = with_log_prior(program, chunks, priors)
+        groups = draw_prior(source, count, priors, predicted if predictive is not False else [])
 
-    groups = {
-        "posterior": {name: values[name] for name in posterior},
-        "log_likelihood": {name: values[f"log_likelihood/{name}"] for name in scored},
-        "posterior_predictive": {name: values[f"predicted/{name}"] for name in predicted},
-        "observed_data": {name: _array(sites[name]["value"]) for name in observed},
-    }
-    choose_sites(list(dims or {}), list(sites), "dims")
-    dims = _plate_dims(sites, groups) | (dims or {})
-    # ArviZ looks dimensions up by name, in whichever group, so a statistic must not be named as a site is.
-    statistics = {name: _array(value) for name, value in chained.statistics.items() if not dims.get(name)}
-    return from_groups(groups | {"sample_stats": statistics}, coords or {}, dims)
+    values = collect(chunks, chained.total, [place for group in layout.values() for place in group.values()])
+    for group, places in layout.items():
+        groups[group] = {name: draws.as_chains(values[place], chained.chains) for name, place in places.items()}
+    groups["observed_data"] = {name: _data(sites[name]).detach().cpu().numpy() for name in observed}
+    groups["sample_stats"] = draws.statistics(chained)
+    shapes = {name: value.shape for name, value in groups["observed_data"].items()}
+    for group in ("log_likelihood", "log_prior"):  # For the factors.
+        shapes = {name: value.shape[2:] for name, value in groups.get(group, {}).items()} | shapes
+    shapes |= {name: value.shape[2:] for name, value in groups["posterior"].items()}
+    return from_groups(groups, coords or {}, site_dims(sites, shapes, dims))
 
 
 def _can_draw(msg: Message) -> bool:
     try:
         msg["fn"].sample()
     except NotImplementedError:
-        warnings.warn(f"Site '{msg['name']}' cannot be sampled, so posterior_predictive leaves it out.", stacklevel=5)
+        warnings.warn(f"Site '{msg['name']}' cannot be sampled, so the predictive groups leave it out.", stacklevel=5)
         return False
     return True
 
 
-def _array(value: Tensor) -> np.ndarray:
-    return value.detach().cpu().numpy()
-
-
-def _plate_dims(sites: dict[str, Message], groups: dict[str, dict[str, np.ndarray]]) -> dict[str, list[str]]:
-    """Each site's dimensions, named for its plates where their sizes match."""
-    dims: dict[str, list[str]] = {}
-    sizes: dict[str, int] = {}
-    for name, msg in sites.items():
-        shapes = [group[name].shape[2 * (key != "observed_data") :] for key, group in groups.items() if name in group]
-        if not shapes:
-            continue
-        shape = max(shapes, key=len)
-        names = [f"{name}_dim_{axis}" for axis in range(len(shape))]
-        for frame in msg["cond_indep_stack"]:
-            # By default pyro.deterministic counts every dimension as an event's, plates included.
-            for axis in (frame.dim - msg["fn"].event_dim, frame.dim) if frame.vectorized else ():
-                if -axis <= len(shape) and frame.size in (shape[axis], -1):
-                    if (
-                        frame.name not in (*sites, "chain", "draw")
-                        and sizes.setdefault(frame.name, shape[axis]) == shape[axis]
-                    ):
-                        names[axis] = frame.name
-                    break
-        # Data that only broadcast to their plates cannot share the names.
-        if all(other == shape[: len(other)] for other in shapes):
-            dims[name] = names
-    return dims
+def _data(msg: Message) -> torch.Tensor:
+    """An observed site's data, broadcast to the shape of its predictions."""
+    value, batch = msg["value"], msg["fn"].batch_shape
+    return value.expand(torch.broadcast_shapes(value.shape, (*batch, *[1] * msg["fn"].event_dim))).contiguous()

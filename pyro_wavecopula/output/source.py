@@ -1,15 +1,16 @@
 """Where a posterior's draws come from: the guide, or the chains that corrected it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from ..approximation import Approximation
-from ..arguments import require_count
+from ..approximation import Approximation, gather
+from ..arguments import require_count, require_memory
 from ..correction.chains import run_on
 from ..errors import ModelError
 from ..model.program.replay import Values
@@ -18,9 +19,8 @@ from ..sampler.history import ChainHistory, Draw
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.plan import Plan
 
-#: ArviZ gets chains of at least this many draws where it can, since its R-hat is noisy on shorter ones.
-MIN_CHAIN_LENGTH = 100
-MIN_CHAINS = 4
+#: A request for draws shows a progress bar once it has taken this many seconds.
+_PATIENCE = 3.0
 
 
 class Chained(NamedTuple):
@@ -45,23 +45,25 @@ class Source(NamedTuple):
         return self._values(self._shuffled(self.history, count))
 
     def chained(self, count: int) -> Chained:
-        """``count`` draws as whole chains, evenly thinned; or a few more, if no number of chains divides it."""
+        """Every chain, evenly thinned to the same length: ``count`` draws, rounded up to a multiple of the chains."""
         count = require_count("num_samples", count)
         history = self.history
         if history is None:
             return Chained(self.chunks(count), 1, count, {})
-        chains = _chain_count(count, history.chains, len(history.draws))
-        length = math.ceil(count / chains)
-        draws = history.draws + list(islice(self._run_on(history), max(0, length - len(history.draws))))
+        require_memory(count, 2 * history.latest[0].nbytes)  # The chains' positions, and the sites' values.
+        length = math.ceil(count / history.chains)
+        missing = max(0, length - len(history.draws))
+        further = islice(self._run_on(history), missing)
+        draws = history.draws + list(tqdm(further, "Sampling", missing, leave=False, delay=_PATIENCE))
         picks = [(index + 1) * len(draws) // length - 1 for index in range(length)]
 
-        z = torch.stack([draws[pick].position[:chains] for pick in picks], 1).flatten(0, 1)
-        columns = {name: torch.stack([d.statistics[name][:chains] for d in draws], 1) for name in draws[0].statistics}
+        z = torch.stack([draws[pick].position for pick in picks], 1).flatten(0, 1)
+        columns = {name: torch.stack([d.statistics[name] for d in draws], 1) for name in draws[0].statistics}
         statistics = {name: column[:, picks] for name, column in columns.items()}
         # A divergence in a dropped draw is shown at the next one kept.
         so_far = columns["diverging"].cumsum(1)[:, picks]
         statistics["diverging"] = so_far.diff(dim=1, prepend=torch.zeros_like(so_far[:, :1])) > 0
-        return Chained(self._values(iter([z])), chains, len(z), statistics)
+        return Chained(self._values(iter([z])), history.chains, len(z), statistics)
 
     def _shuffled(self, history: ChainHistory, count: int) -> Iterator[Tensor]:
         kept = history.positions().flatten(0, 1)
@@ -94,14 +96,16 @@ def corrected_source(approximation: Approximation, target: Target, earlier: Chai
     return Source(approximation, target, verdict.chains)
 
 
-def _chain_count(count: int, available: int, kept: int) -> int:
-    """A divisor of ``count``: one whose chains need not run on, and then the most that are each long enough."""
-    divisors = [chains for chains in range(MIN_CHAINS, available + 1) if count % chains == 0]
-    fitting = [chains for chains in divisors if count // chains <= kept]
-    if long_enough := [chains for chains in fitting if count // chains >= MIN_CHAIN_LENGTH]:
-        return long_enough[-1]
-    if fitting:
-        return fitting[0]
-    if divisors and 2 * divisors[-1] > available:
-        return divisors[-1]
-    return min(available, count, max(MIN_CHAINS, math.ceil(count / kept)))
+def collect(chunks: Iterable[Values], count: int, names: Sequence[str] | None = None) -> Values:
+    """Join ``count`` draws of the named entries, or of all. It refuses more than memory holds, and shows progress."""
+
+    def watched() -> Iterator[Values]:
+        with tqdm(desc="Drawing", total=count, unit=" draws", leave=False, delay=_PATIENCE) as bar:
+            for index, chunk in enumerate(chunks):
+                chosen = chunk if names is None else {name: chunk[name] for name in names}
+                if index == 0:
+                    require_memory(count, sum(value[0].nbytes for value in chosen.values()))
+                yield chosen
+                bar.update(len(next(iter(chunk.values()))))
+
+    return gather(watched(), count)

@@ -3,8 +3,10 @@
 import io
 import os
 import pickle
+import stat
 import uuid
 import zipfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,14 +53,21 @@ def unpack(data: bytes) -> Any:
 
 
 def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
-    """Replace the file at once, or not at all."""
-    path = Path(path)
+    """Replace the file atomically. As with ``open``, a link is followed, and an existing file keeps its mode."""
+    given, path = path, Path(os.path.realpath(os.fsdecode(path)))
     if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to '{path}': the folder '{path.parent}' does not exist.")
+        raise FileNotFoundError(f"Cannot save to '{given}': the folder '{path.parent}' does not exist.")
+    if path.exists() and not path.is_file():
+        error = IsADirectoryError if path.is_dir() else OSError
+        raise error(f"Cannot save to '{given}', which is not a regular file.")
     data = pack(content)
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(temporary, "xb") as stream:
+        # It is never more widely readable than the file that it replaces.
+        with open(temporary, "xb", opener=partial(os.open, mode=0o666 if mode is None else mode)) as stream:
+            if mode is not None:
+                temporary.chmod(mode)
             stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
@@ -69,7 +78,7 @@ def write_archive(path: str | os.PathLike, content: dict[str, Any]) -> None:
 
 def read_archive(path: str | os.PathLike) -> Any:
     try:
-        return unpack(Path(path).read_bytes())
+        return unpack(Path(os.fsdecode(path)).read_bytes())
     except Damaged as error:
         raise ValueError(f"'{path}' is truncated or damaged. Copy it again, or fit and save again.") from error
     except Foreign as error:

@@ -1,5 +1,7 @@
 """What is saved can be loaded, and what is loaded is what was saved."""
 
+import os
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -9,7 +11,7 @@ from support import assert_matches, quick_fit
 from torch.nn import functional
 
 from pyro_wavecopula import AutoWaveletCopula, load
-from pyro_wavecopula.storage.archive import pack, unpack
+from pyro_wavecopula.storage.archive import pack, read_archive, unpack, write_archive
 from pyro_wavecopula.storage.operations import is_pure
 from pyro_wavecopula.tapes.record import record, record_pure
 
@@ -138,3 +140,15 @@ def test_whatever_a_prior_or_its_gradient_computes_may_be_stored():
 )
 def test_an_operation_that_is_not_known_to_be_arithmetic_is_refused(op):
     assert not is_pure(op)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Modes and links are POSIX's.")
+def test_writing_follows_a_link_keeps_the_mode_and_takes_the_longest_name(tmp_path):
+    target, link = tmp_path / ("n" * 255), tmp_path / "latest"
+    link.symlink_to(target.name)
+    write_archive(link, {"version": 1})
+    for mode in (0o600, 0o666):
+        target.chmod(mode)
+        write_archive(os.fsencode(link), {"version": mode})
+        assert link.is_symlink() and target.stat().st_mode & 0o777 == mode and read_archive(target) == {"version": mode}
+    assert set(tmp_path.iterdir()) == {target, link}

@@ -7,7 +7,7 @@ from .replay import Values, over_draws, run_at, with_discrete
 
 
 def with_derived(program: Program, chunks: Iterator[Values], wanted: Sequence[str]) -> Iterator[Values]:
-    """The draws, joined by any deterministic and enumerated sites in ``wanted``."""
+    """The draws, with any deterministic and enumerated sites in ``wanted`` added."""
     derived = [name for name in program.names("deterministic") if name in wanted]
     if set(wanted) & set(program.enumerated) or reads_enumerated(program, derived):
         chunks = with_discrete(program, chunks)
@@ -22,7 +22,7 @@ def with_derived(program: Program, chunks: Iterator[Values], wanted: Sequence[st
 
 
 def reads_enumerated(program: Program, names: Sequence[str]) -> bool:
-    """Whether any of these sites gains a dimension under enumeration."""
+    """Whether any of these sites depends on an enumerated one, and so gains a dimension under enumeration."""
     if not (program.enumerated and names):
         return False
     plain = program.prototype.sites

@@ -1,4 +1,4 @@
-"""What a model and its data were when they were fitted, by which to know them again.
+"""What a model and its data were when they were fitted, so that a later change can be detected.
 
 A model may reach its data through arguments, a closure, a module or a global, in any container, and the user may
 change them in place. So nothing here looks at arguments: it compares what the model does at a few fixed points.
@@ -43,7 +43,7 @@ class _Reading(NamedTuple):
 
 class _Point(NamedTuple):
     values: dict[str, Tensor]
-    readings: dict[str, _Reading]  # Only of the sites that a second run repeats.
+    readings: dict[str, _Reading]  # Leaves out any site whose density differs from run to run.
     names: list[str]
 
 
