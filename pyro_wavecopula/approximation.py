@@ -56,6 +56,7 @@ class Setup:
     options: list[Any]
     initial_point: Tensor  # A point,
     fingerprint: float | None  # and the log density there, by which to recognise the training data.
+    has_params: bool = False  # Whether the model has parameters of its own, whose training moves the posterior.
 
     def __post_init__(self) -> None:
         self.family.prepare()

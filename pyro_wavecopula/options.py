@@ -25,6 +25,7 @@ class Options:
     path_gradient: bool
     init_loc_fn: Callable | None
     init_scale: float | None
+    steady: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -33,6 +34,7 @@ class Options:
         _choose("conditional", self.conditional, ["auto", True, False])
         _choose("warm_start", self.warm_start, ["auto", True, False])
         _choose("path_gradient", self.path_gradient, [True, False])
+        _choose("steady", self.steady, [True, False])
         get_base(self.base)
         coefficient_count(self.wavelet, self.knots)
         if self.rank is not None:

@@ -59,6 +59,7 @@ class Whitened:
     wavelet: str
     knots: int
     curved: bool = False  # Whether the leading coordinates also bend with each other.
+    start_shapes: Tensor | None = None  # The log coefficients that the leading marginals begin with, if not Gaussian.
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -122,8 +123,8 @@ class Whitened:
 
     def _coefficients(self, weights: Tensor) -> Tensor:
         """The c of the paper's equation (20), of shape ``(dim, coefficients)``. The weights are their smoothed logs."""
-        smoother, gaussian = self._shape_basis
-        logs = torch.addmm(gaussian, weights.view(self.sizes.location, -1) * self.pace[:, None], smoother)
+        smoother, start = self._shape_basis
+        logs = torch.addmm(start, weights.view(self.sizes.location, -1) * self.pace[:, None], smoother)
         return logs.clamp(-_MAX_LOG_COEFFICIENT, _MAX_LOG_COEFFICIENT).exp()
 
     @cached_property
@@ -138,8 +139,11 @@ class Whitened:
 
     @cached_property
     def _shape_basis(self) -> tuple[Tensor, Tensor]:
-        """A smoother of the log coefficients, and the log coefficients of a Gaussian."""
+        """A smoother of the log coefficients, and their values at zero weights."""
         base, position = get_base(self.base), coefficient_positions(self.wavelet, self.knots).to(self.loc.device)
         kernel = torch.exp(-0.5 * ((position[:, None] - position) / SMOOTHING).square())
         gaussian = -0.25 * (base.reach * position).square() if base.bounded else torch.zeros_like(position)
-        return kernel / kernel.sum(0), gaussian
+        if self.start_shapes is None:
+            return kernel / kernel.sum(0), gaussian
+        others = len(self.loc) - len(self.start_shapes)
+        return kernel / kernel.sum(0), gaussian + torch.nn.functional.pad(self.start_shapes, (0, 0, 0, others))

@@ -1,6 +1,6 @@
 """The autoguide."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from ..model.program.sites import Site
 from ..options import Options
 from .base import StatefulGuide, is_training
 from .monitor import Call
+from .neutra import unpack
 from .posterior import NoiseTransform, Posterior
 from .summaries import marginal_quantiles
 
@@ -27,7 +28,20 @@ class AutoWaveletCopula(StatefulGuide):
     Its first call finds the model's latent sites and fits a Gaussian to start from. It is then one distribution,
     whatever arguments it is called with. If it is trained on a model that has since changed, it may start again.
 
+    >>> import pyro, pyro.distributions as dist, torch
+    >>> def model(y):
+    ...     pyro.sample("y", dist.Normal(pyro.sample("mu", dist.Normal(0.0, 1.0)), 1.0), obs=y)
+    >>> pyro.clear_param_store()
+    >>> guide = AutoWaveletCopula(model)
+    >>> svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.01}), pyro.infer.Trace_ELBO())
+    >>> for _ in range(50):
+    ...     loss = svi.step(torch.tensor(4.0))
+    >>> round(guide.median()["mu"].item())
+    2
+
     :param model: A Pyro model.
+    :param init_loc_fn: One of Pyro's initialisers, such as ``init_to_value``.
+    :param init_scale: The initial SD of each unconstrained coordinate. Without a warm start it defaults to 0.1.
     :param copula: ``"gaussian"``, ``"independent"`` or ``"lowrank"``. ``"auto"`` is Gaussian up to about 1,000
         coordinates, and low-rank beyond.
     :param rank: The rank of the low-rank copula, 10 by default.
@@ -40,14 +54,16 @@ class AutoWaveletCopula(StatefulGuide):
         ``init_scale`` is given. With ``True``, those say where that fit begins.
     :param path_gradient: Whether to drop the score term from the gradient, which lowers its variance. That is unbiased
         for the ELBO only: ``RenyiELBO`` and ``ReweightedWakeSleep`` need ``False``. The uniform base ignores it.
-    :param init_loc_fn: One of Pyro's initialisers, such as ``init_to_value``.
-    :param init_scale: The initial SD of each unconstrained coordinate. Without a warm start it defaults to 0.1.
+    :param steady: Whether to cap the optimiser's learning rate for this guide, and to be the running average of its
+        iterates. With ``False`` the weights are wherever the optimiser last put them, as in Pyro's guides.
     :param create_plates: A function of the model's arguments that returns its subsampled plates, as in ``AutoNormal``.
     """
 
     def __init__(
         self,
         model: Callable,
+        init_loc_fn: Callable | None = None,
+        init_scale: float | None = None,
         *,
         copula: Literal["auto", "gaussian", "independent", "lowrank"] = "auto",
         rank: int | None = None,
@@ -57,8 +73,7 @@ class AutoWaveletCopula(StatefulGuide):
         conditional: bool | Literal["auto"] = "auto",
         warm_start: bool | Literal["auto"] = "auto",
         path_gradient: bool = True,
-        init_loc_fn: Callable | None = None,
-        init_scale: float | None = None,
+        steady: bool = True,
         create_plates: Callable | None = None,
     ) -> None:
         options = Options(
@@ -72,6 +87,7 @@ class AutoWaveletCopula(StatefulGuide):
             path_gradient=path_gradient,
             init_loc_fn=init_loc_fn,
             init_scale=init_scale,
+            steady=steady,
         )
         super().__init__(model, options, create_plates)
 
@@ -98,7 +114,7 @@ class AutoWaveletCopula(StatefulGuide):
     def sample_latent(self, *args: Any, **kwargs: Any) -> Tensor:
         """Draw the flat vector of unconstrained latents, as an auxiliary site."""
         setup = self._ready(args, kwargs, called=True)
-        posterior = Posterior(Approximation(setup, self.weights), self._options.path_gradient)
+        posterior = Posterior(Approximation(setup, self._weights_to_draw_with()), self._options.path_gradient)
         return pyro.sample(f"_{self._pyro_name}_latent", posterior, infer={"is_auxiliary": True})
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> dist.TorchDistribution:
@@ -137,6 +153,10 @@ class AutoWaveletCopula(StatefulGuide):
         posterior = self._posterior(args, kwargs)
         return posterior.mean, posterior.stddev
 
+    def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[dict[str, Any], Tensor]]:
+        """Pyro's name for splitting the flat vector by site."""
+        return unpack(self._ready(), latent)
+
     def _posterior(self, args: tuple, kwargs: dict[str, Any]) -> Posterior:
         return Posterior(Approximation(self._ready(args, kwargs), self.weights))
 
@@ -152,6 +172,7 @@ class AutoWaveletCopula(StatefulGuide):
                     )
                 if plate.name not in plates:
                     plates[plate.name] = pyro.plate(plate.name, dim=plate.dim)
+        self.plates = plates
         return plates
 
 

@@ -28,6 +28,7 @@ from ..tapes.internals import outside_jit
 from . import store
 from .monitor import Call, DensityChange
 from .persistent import PersistentGuide
+from .steadying import Steadying
 
 #: The recorded supports are compared with the model's at one draw, and this many SDs out on either side.
 _FAR = 4.0
@@ -49,8 +50,9 @@ class StatefulGuide(PersistentGuide):
         return Approximation(self._ready(), self.weights.detach().clone())
 
     def install(self, approximation: Approximation) -> None:
-        """Become this approximation, whatever the param store holds now."""
+        """Become this approximation, whatever the param store holds now or is loaded with later."""
         self._install(approximation.setup, approximation.weights.detach().clone())
+        self._is_fitted = True
 
     def target(self, args: tuple, kwargs: dict[str, Any] | None) -> Target:
         """The posterior of the guide's model, for these arguments."""
@@ -100,11 +102,7 @@ class StatefulGuide(PersistentGuide):
                 if stored is None or not self._pick_up(stored, call if training else None):
                     self._start(call)
         elif stored is not None and stored is not self._own_weights and store.was_loaded(stored):
-            found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
-            if difference(self._setup.sites, found.sites):
-                store.supersede(self._pyro_name)
-            else:
-                self._adopt(stored, found)
+            self._notice_loaded(stored, called and _inside_svi_step())
 
         if called and stored is not self._own_weights:
             self._publish()
@@ -165,8 +163,28 @@ class StatefulGuide(PersistentGuide):
         self._adopt(stored, found)
         return True
 
+    def _notice_loaded(self, stored: Tensor, stepping: bool) -> None:
+        """Take over entries that were loaded into the store, as Pyro's guides do, if they are for the same sites.
+
+        A fit was made in a store of its own, so its guide takes only checkpoints of its own further training.
+        """
+        assert self._setup is not None
+        if self._is_fitted and not stepping and self._steadying is None:
+            return
+        found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
+        if difference(self._setup.sites, found.sites):
+            store.supersede(self._pyro_name)
+        elif not self._is_fitted or _is_same_start(found, self._setup):
+            self._adopt(stored, found)
+        elif stepping:
+            _warn(
+                f"This guide came from fit(), so it goes on from there and replaces the '{self._pyro_name}' entries "
+                "that were loaded into the param store. To go on from those, make a new guide."
+            )
+
     def _adopt(self, stored: Tensor, found: Setup) -> None:
-        self._install(found, stored, store.stored_setup(self._pyro_name).detach().to(torch.uint8))
+        encoded = store.stored_setup(self._pyro_name).detach().to(torch.uint8)
+        self._install(found, stored, encoded, store.stored_steadying(self._pyro_name, stored))
         self._publish()
 
     # Following the model through training
@@ -194,9 +212,34 @@ class StatefulGuide(PersistentGuide):
                 self._add_to_epoch(self._monitor.epoch, trained)
 
     def _after_drawing(self, call: Call, latent: Tensor) -> None:
-        if latent.requires_grad and not _inside_svi_step():
-            monitor = self._monitor
-            latent.register_hook(lambda gradient: setattr(monitor, "differentiated", call))
+        if not latent.requires_grad or _inside_svi_step():
+            return
+        monitor, steadying = self._monitor, self._steadying
+
+        def note(gradient: Tensor) -> None:
+            monitor.differentiated = call
+            if steadying is not None:
+                steadying.by_hand = True
+
+        latent.register_hook(note)
+
+    def _weights_to_draw_with(self) -> Tensor:
+        """The optimiser's iterate in a training step, and otherwise the average of its iterates."""
+        weights = self.weights
+        if not (self._options.steady and weights.requires_grad and torch.is_grad_enabled() and runtime.am_i_wrapped()):
+            return weights
+        assert self._setup is not None
+        if self._steadying is None:
+            with outside_jit():
+                self._steadying = Steadying(self._own_weights, self._earlier_steps)
+                self._publish()
+        steadying = self._steadying
+        steadying.watch(self._own_weights, self._setup)
+        if _inside_svi_step() and not torch.jit.is_tracing():
+            steadying.by_hand = False
+        elif not (torch.jit.is_tracing() or steadying.by_hand):
+            return weights
+        return weights + steadying.offset
 
     def _require_same_sites(self, joint: Joint) -> None:
         assert self._setup is not None
@@ -223,6 +266,8 @@ class StatefulGuide(PersistentGuide):
                     f"The model keeps changing under the guide: {change}. Sample on a fixed support, then rescale."
                 )
             _warn(f"Since the guide was made, {change}. It starts afresh, and its training so far is lost.")
+        if drift is not DensityChange.NONE and self._steadying is not None:
+            self._steadying.forget()
         if change or (drift is not DensityChange.NONE and self._options.warm):
             self._start_again(joint, only_if_better=drift is DensityChange.SETTLED)
         if self._setup is setup and joint.common_scale != setup.common_scale:
@@ -277,6 +322,10 @@ def is_training() -> bool:
 def _inside_svi_step() -> bool:
     """``SVI.step`` collects the parameters to update with a trace of its own."""
     return any(getattr(handler, "param_only", False) for handler in runtime._PYRO_STACK)
+
+
+def _is_same_start(one: Setup, other: Setup) -> bool:
+    return one.fingerprint == other.fingerprint and torch.equal(one.family.loc.cpu(), other.family.loc.cpu())
 
 
 def _misfit_at_draws(joint: Joint, approximation: Approximation) -> str | None:

@@ -22,12 +22,15 @@ from ..storage import records
 from ..tapes.internals import outside_jit
 from . import store
 from .monitor import Monitor
+from .steadying import TRAINED_STEPS, Steadying
 
 
 class PersistentGuide(AutoContinuous):
     """Owns a :class:`Setup` and its one parameter, ``weights``, which always travel together."""
 
     weights: nn.Parameter
+    #: Whether a ``Fit`` holds this guide as its posterior.
+    _is_fitted = False
 
     def __init__(self, model: Callable, options: Options, create_plates: Callable | None) -> None:
         if not callable(model):
@@ -38,6 +41,8 @@ class PersistentGuide(AutoContinuous):
         self._setup: Setup | None = None
         self._encoded: Tensor | None = None  # The setup's bytes, once they have been needed.
         self._monitor = Monitor()
+        self._steadying: Steadying | None = None  # It is as large as the weights, so it waits for a training step.
+        self._earlier_steps = 0  # What the weights will count as then.
         self.plates: dict[str, Any] = {}
 
     @property
@@ -62,9 +67,11 @@ class PersistentGuide(AutoContinuous):
         """The parameter, or ``None`` before there is one. Reading ``weights`` would be a ``pyro.param`` statement."""
         return self._parameters.get("weights")
 
-    def _install(self, setup: Setup, weights: Tensor, encoded: Tensor | None = None) -> None:
-        if weights.shape != (sum(setup.family.sizes),):
-            raise ModelError("The guide's 'weights' and 'setup' come from different fits. Save and load them together.")
+    def _install(
+        self, setup: Setup, weights: Tensor, encoded: Tensor | None = None, steadying: Tensor | None = None
+    ) -> None:
+        """Take this setup and these weights, with the setup's bytes and the state of their training if known."""
+        _require_matching(setup, weights, steadying)
         self._setup = setup
         self._encoded = encoded
         self._monitor.forget_start()
@@ -72,13 +79,29 @@ class PersistentGuide(AutoContinuous):
         store.supersede(self._pyro_name)
         store.claim(self._own_weights, self)
         self._describe_sites(setup)
+        self._resume(steadying)
+
+    def _resume(self, state: Tensor | None) -> None:
+        """Set the state of the weights' training. A compiled ELBO may hold the present one, so that is kept."""
+        weights = self._own_weights
+        self._earlier_steps = TRAINED_STEPS if weights.any() else 0
+        if not self._options.steady or (state is None and self._steadying is None):
+            return
+        new = Steadying(weights, self._earlier_steps)
+        if state is not None:
+            new.state.copy_(state.detach())
+        if self._steadying is not None and _is_like(self._steadying.offset, weights):
+            self._steadying.state.copy_(new.state)
+        else:
+            self._steadying = new
 
     def _describe_sites(self, setup: Setup) -> None:
         """Set the attributes through which Pyro's own code reads an ``AutoContinuous``."""
         self.latent_dim = setup.dim
         self.prototype_trace = Trace()
         self._prototype_frames = {}
-        self._unconstrained_shapes = {site.name: torch.Size(site.free_shape) for site in setup.sites}
+        # NeuTraReparam reads each plate's ``dim``, perhaps before any call has made the real plates.
+        self.plates = {plate.name: plate for site in setup.sites for plate in site.plates}
         values = setup.values(setup.initial_point[None])
         for site in setup.sites:
             frames = tuple(CondIndepStackFrame(p.name, p.dim, p.batch, 0, p.size) for p in site.plates)
@@ -105,32 +128,39 @@ class PersistentGuide(AutoContinuous):
         except ValueError as error:
             warnings.warn(f"{error} A saved param store will not restore it.", PosteriorWarning, stacklevel=2)
             encoded = torch.zeros(0)
-        store.publish(self._pyro_name, self._own_weights, encoded)
+        store.publish(self._pyro_name, self._own_weights, encoded, self._steadying.state if self._steadying else None)
 
     def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._setup is not None:
             destination[prefix + "setup"] = self._serialised()
+        if self._steadying is not None:
+            destination[prefix + "steadying"] = self._steadying.state
 
     def _load_from_state_dict(self, state: dict, prefix: str, *rest: Any) -> None:
         encoded = state.pop(prefix + "setup", None)
+        steadying = state.pop(prefix + "steadying", None)
         weights = state.get(prefix + "weights")
         if (encoded is None) != (weights is None):
             raise ValueError(f"The state dict must have both '{prefix}weights' and '{prefix}setup', but has only one.")
         if encoded is not None and weights is not None:
-            self._load(encoded.to(torch.uint8), weights)
+            self._load(encoded.to(torch.uint8), weights, steadying)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _load(self, encoded: Tensor, weights: Tensor) -> None:
-        """Take a state dict's setup, and make room for its weights, which torch then copies in."""
+    def _load(self, encoded: Tensor, weights: Tensor, steadying: Tensor | None) -> None:
+        """Take a state dict's entries."""
         found = records.from_bytes(encoded, weights.device)
         if self._setup is not None and (change := difference(self._setup.sites, found.sites)):
             raise ModelError(f"The state dict is for a different model: in it, {change}.")
+        _require_matching(found, weights, steadying)
         own = self._own_weights
         was_published = own is not None and store.stored_weights(self._pyro_name) is own
         # An optimiser may hold the present parameter, so that is kept wherever it fits.
-        fits = own is not None and own.shape == weights.shape
-        self._install(found, own if fits else weights.detach().clone(), encoded)
+        if own is not None and own.shape == weights.shape:
+            own.detach().copy_(weights.detach())
+        else:
+            own = weights.detach().clone()
+        self._install(found, own, encoded, steadying)
         if was_published:
             self._publish()
 
@@ -143,19 +173,32 @@ class PersistentGuide(AutoContinuous):
             "master": None,
             "_options": vars(replace(self._options, init_loc_fn=None)),
             "_setup": None if self._setup is None else self._serialised(),
+            "_steadying": self._steadying.state if self._steadying else None,
             "plates": {},
             "prototype_trace": None,
             "_prototype_frames": {},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fresh = {"_setup": None, "_encoded": None, "_monitor": Monitor(), "_options": Options(**state["_options"])}
-        super().__setstate__(state | fresh)
+        fresh = {"_setup": None, "_encoded": None, "_steadying": None, "_monitor": Monitor()}
+        super().__setstate__(state | fresh | {"_options": Options(**state["_options"])})
         if (encoded := state["_setup"]) is not None:
-            self._install(records.from_bytes(encoded, self._own_weights.device), self._own_weights, encoded)
+            setup = records.from_bytes(encoded, self._own_weights.device)
+            self._install(setup, self._own_weights, encoded, state.get("_steadying"))
 
     def __deepcopy__(self, memo: dict) -> Self:
         new = memo[id(self)] = type(self).__new__(type(self))
         new.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         vars(new).update(_model=self._model, _options=self._options)
         return new
+
+
+def _require_matching(setup: Setup, weights: Tensor, steadying: Tensor | None) -> None:
+    if weights.shape != (sum(setup.family.sizes),):
+        raise ModelError("The guide's 'weights' and 'setup' come from different fits. Save and load them together.")
+    if steadying is not None and steadying.shape != (len(weights) + 2,):
+        raise ModelError("The guide's 'weights' and 'steadying' come from different fits. Save and load them together.")
+
+
+def _is_like(one: Tensor, other: Tensor) -> bool:
+    return (one.shape, one.dtype, one.device) == (other.shape, other.dtype, other.device)

@@ -1,4 +1,4 @@
-"""A guide's two entries in Pyro's param store: its weights, and the setup without which they mean nothing."""
+"""A guide's entries in Pyro's param store: its weights, the setup that gives them meaning, and its training's state."""
 
 import gc
 import weakref
@@ -32,10 +32,21 @@ def stored_setup(name: str) -> Tensor:
     return pyro.get_param_store()._params[f"{name}.setup"]
 
 
-def publish(name: str, weights: nn.Parameter, setup: Tensor) -> None:
-    """Write both entries. The setup is bytes held as floats, since code that walks the store expects gradients."""
+def stored_steadying(name: str, weights: Tensor) -> Tensor | None:
+    """The state of these weights' training. Loading a store that has none leaves an earlier guide's in place."""
+    state = pyro.get_param_store()._params.get(f"{name}.steadying")
+    return state if state is not None and was_loaded(state) == was_loaded(weights) else None
+
+
+def publish(name: str, weights: nn.Parameter, setup: Tensor, steadying: Tensor | None) -> None:
+    """Write the entries. All are floats that require gradients, as code that walks the store expects."""
     store = pyro.get_param_store()
     entries = {f"{name}.weights": weights, f"{name}.setup": setup.detach().float().requires_grad_()}
+    if steadying is not None:
+        entries[f"{name}.steadying"] = shared = steadying.detach().requires_grad_()
+        _OWNERS[shared] = lambda: None
+    elif f"{name}.steadying" in store:
+        del store[f"{name}.steadying"]
     for key, value in entries.items():
         if key in store:
             store._param_to_name.pop(store._params[key], None)

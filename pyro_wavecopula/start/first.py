@@ -19,6 +19,7 @@ from ..model.witness.reconcile import checked_density
 from ..options import Options
 from .conditioned import start_conditioned
 from .gaussian import Gaussian
+from .marginals import start_marginals
 from .warm import start_plain
 from .whiten import whiten
 
@@ -53,7 +54,7 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
     # A batch alone misplaces the posterior by about its own, wider, SD.
     reach = max([1.0] + [(plate.size / plate.batch) ** 0.5 for plate in program.opaque]) if warm else 1 / scale
     family = whiten(start, len(initial_point), reach, warm, options, frame.layout.work if frame else 0)
-    return Setup(
+    setup = Setup(
         sites=program.sites,
         observed=program.names("observed"),
         constrainer=constrainer,
@@ -66,7 +67,9 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
         options=options.family(),
         initial_point=recorded.initial_point,
         fingerprint=fingerprint(recorded.joint, recorded.initial_point),
+        has_params=bool(program.params),
     )
+    return setup if density is None else start_marginals(setup, density, len(start.loc))
 
 
 def _condition(

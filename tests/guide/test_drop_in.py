@@ -310,7 +310,7 @@ def test_scaling_both_model_and_guide_leaves_the_posterior():
 
 def test_init_loc_fn_and_init_scale_are_honoured_exactly():
     values = {"mu": torch.tensor(7.0), "tau": torch.tensor(0.3), "theta": torch.arange(10.0)}
-    guide = AutoWaveletCopula(groups, init_loc_fn=autoguide.init_to_value(values=values), init_scale=0.02)
+    guide = AutoWaveletCopula(groups, autoguide.init_to_value(values=values), 0.02)
     guide(*groups_data())
     low, median = zip(*(value for value in guide.quantiles([stats.norm.cdf(-1), 0.5]).values()))
     assert all(torch.allclose(a, b, atol=1e-6) for a, b in zip(median, values.values()))
