@@ -28,9 +28,10 @@ from .model.target import Target
 from .tapes.batched import Batched
 from .tapes.tape import Tape
 
-#: Draws are made in chunks of about so many numbers. Each coordinate is held so many times over, and a frame holds
-#: about one in so many of the numbers that it would for a gradient.
-_CHUNK_ELEMENTS, _COPIES_IN_A_DRAW = 2_000_000, 4
+#: Draws are made in chunks that hold about this many numbers in memory.
+_CHUNK_ELEMENTS = 2_000_000
+#: A draw holds this many numbers for each coordinate. Conditioning holds this many times fewer than for a gradient.
+_COPIES_IN_A_DRAW = 4
 #: Beyond this many coordinates noise is float32, which torch draws several times faster, but cuts at 5.8 SDs.
 _MAX_EXACT_NOISE = 1000
 #: Sites can be drawn without the others if they are the smallest, and together hold at most this share of all.
@@ -191,7 +192,7 @@ class Approximation:
     def _chunks_alone(
         self, count: int, sites: Sequence[Site], generator: torch.Generator | None
     ) -> Iterator[dict[str, Tensor]]:
-        """For sites that need no frame. The leading ones cost nothing for each of the other coordinates."""
+        """Draws of sites that are not conditioned. Those in the copula's leading part skip all other coordinates."""
         setup = self.setup
         places = setup.places(columns(setup.sites, [site.name for site in sites]).to(self.weights.device))
         curve = getattr(self.family, "curve", None)

@@ -65,6 +65,11 @@ class GaussianCopula(Copula):
 
     where :math:`P` is the correlation matrix of :math:`F F^\top`.
 
+    >>> import torch
+    >>> copula = GaussianCopula(torch.tensor([[1.0, 0.0], [0.6, 0.8]]))  # A correlation of 0.6.
+    >>> round(copula.log_prob(torch.tensor([0.5, 0.5])).exp().item(), 2)
+    1.25
+
     :param factor: An unconstrained Cholesky factor :math:`F`, of shape ``(dim, dim)``. Its lower triangle is read,
         and its rows are normalised, so any values will do that leave the diagonal non-zero.
     """
@@ -99,7 +104,11 @@ class GaussianCopula(Copula):
 
 
 class IndependenceCopula(GaussianCopula):
-    """The uniform distribution on the unit cube of ``dim`` dimensions, the paper's equation (12)."""
+    """The uniform distribution on the unit cube of ``dim`` dimensions, the paper's equation (12).
+
+    >>> IndependenceCopula(3).sample().shape
+    torch.Size([3])
+    """
 
     def __init__(self, dim: int, device: torch.device | None = None, validate_args: bool | None = None) -> None:
         super().__init__(Diagonal(torch.ones(dim, dtype=torch.float64, device=device)), validate_args)

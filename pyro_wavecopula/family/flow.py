@@ -1,6 +1,7 @@
 """A wavelet copula whose coordinates shift and stretch with the leading ones, θ, beyond what a copula can do.
 
-A curve bends each coordinate of θ by the earlier ones. Then a bend moves the rest, η, by the curved θ.
+Two flows follow the copula. The *curve* is an autoregressive flow: it shifts and scales each coordinate of θ
+by a function of the earlier ones. The *bend* is a coupling layer: it shifts and scales the rest, η, by a function of θ.
 """
 
 from typing import Any, NamedTuple

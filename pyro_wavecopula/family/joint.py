@@ -17,6 +17,13 @@ class WaveletCopula(TorchDistribution):
 
     That is the paper's equation (22), and its (23) or (24) with the independence or the Gaussian copula.
 
+    >>> import torch
+    >>> from pyro_wavecopula import GaussianCopula, WaveletMarginal
+    >>> marginals = WaveletMarginal(torch.zeros(2), torch.ones(2), torch.rand(2, 33) + 0.5)
+    >>> joint = WaveletCopula(marginals, GaussianCopula(torch.tensor([[1.0, 0.0], [0.6, 0.8]])))
+    >>> joint.log_prob(joint.rsample([5])).shape
+    torch.Size([5])
+
     :param marginals: A :class:`WaveletMarginal` of batch shape ``(dim,)``.
     :param copula: A :class:`GaussianCopula`, or by default the :class:`IndependenceCopula`.
     """

@@ -17,7 +17,7 @@ from .factors import Diagonal, Factor, LowRank, Simple, TriangleProduct, Triangu
 
 #: From this many coordinates, the dense factor is cheaper as two triangles than as their product.
 CHAINED = 128
-#: Up to this many weights can share a coordinate at full pace: see :func:`damping`.
+#: Up to this many weights can act on one coordinate without :func:`damping`.
 _UNDAMPED = 16
 
 
@@ -136,5 +136,5 @@ KINDS: dict[str, type[CopulaKind]] = {
 
 
 def damping(count: int) -> float:
-    """Slows so many weights that act on one coordinate, whose summed noise would otherwise inflate its SD."""
+    """The multiplier of ``count`` weights that act on one coordinate, so that their noise does not inflate its SD."""
     return 1 / math.sqrt(max(1, count / _UNDAMPED))

@@ -21,6 +21,11 @@ class WaveletMarginal(TorchDistribution):
     inverse wavelet transform of ``coefficients``, normalised exactly: equations (20) and (21) of Piccirilli and
     Pinheiro, arXiv 2604.02116.
 
+    >>> import torch
+    >>> marginal = WaveletMarginal(0.0, 2.0, torch.ones(33))  # Constant coefficients give Normal(0, 2).
+    >>> round(marginal.icdf(torch.tensor(0.975)).item(), 2)
+    3.92
+
     :param loc: Location, of shape ``batch_shape``.
     :param scale: Positive scale, of shape ``batch_shape``.
     :param coefficients: Approximation coefficients, of shape ``(*batch_shape, count)``. With ``"db2"``, 33 give 64

@@ -22,7 +22,7 @@ from .marginal import WaveletMarginal
 
 #: Trailing coordinates load on the leading ones only if those are at most this many.
 MAX_LOADINGS = 64
-#: The bend and the curve move this much faster than their damping alone would have it, as no start has placed them.
+#: Multipliers of the weights of the nonlinear terms in ``flow.py``. The start leaves them at zero, so they move faster.
 BEND_PACE = 4.0
 CURVE_PACE = 3.0
 #: A coefficient's log is held within this, so that its square cannot overflow.
@@ -49,8 +49,8 @@ class Whitened:
 
     loc: Tensor  # The start's mean.
     start: Simple  # A factor of its covariance. Coordinates beyond it are standard normal, and independent given it.
-    bending: int  # How many leading coordinates the others bend with: those of θ under conditioning, or none.
-    pace: Tensor  # How fast each marginal's shape moves.
+    bending: int  # How many leading coordinates the others depend on nonlinearly: all of θ's, or none.
+    pace: Tensor  # For each marginal, the multiplier of its shape's weights.
     reach: float  # The location's unit, in SDs of the start.
     warm: bool  # Whether the start is already near the posterior.
     copula: str  # A name in ``KINDS``.
@@ -58,7 +58,7 @@ class Whitened:
     base: str
     wavelet: str
     knots: int
-    curved: bool = False  # Whether the leading coordinates also bend with each other.
+    curved: bool = False  # Whether each leading coordinate also depends nonlinearly on the earlier ones.
     start_shapes: Tensor | None = None  # The log coefficients that the leading marginals begin with, if not Gaussian.
 
     @cached_property
@@ -133,7 +133,7 @@ class Whitened:
 
     @cached_property
     def _earlier(self) -> Tensor:
-        """The pace of each of the curve's weights: zero, unless a coordinate of θ bends a later one."""
+        """The multiplier of each of the curve's weights: zero, unless it ties a coordinate of θ to an earlier one."""
         earlier = self.loc.new_ones(self.bending, self.bending).triu(1)
         return CURVE_PACE * damping(CURVE_WEIGHTS * self.bending * (self.bending - 1) // 2) * earlier.repeat(2, 2)
 

@@ -20,17 +20,18 @@ from .optimiser import Optimiser
 from .stopping import Windows, has_levelled, is_thorough, movement, tolerance
 from .tempering import Tempering
 
-#: A step is skipped if it is not finite. So many in a row are hopeless, and a larger share than this biases the fit.
+#: A step that is not finite is skipped. This many in a row are an error.
 _MAX_SKIPS_IN_A_ROW = 50
+#: If a larger share of the steps is skipped, the fit is biased, and is not reported as converged.
 _MAX_SKIPPED_SHARE = 0.1
-#: This many show that the share is no accident.
+#: The score-function gradient takes over when that share is passed, but not before this many steps are skipped.
 _EDGE_SKIPS = 5
-#: More effects than this fix their scales so tightly that those have no long tails to wait for.
+#: With more effects than this, their scales are well determined, and have no long tails that need extra steps.
 _MANY_EFFECTS = 2000
 #: The draws at which the curvature in the model's own parameters is measured.
 _CURVATURE_DRAWS = 8
 
-#: A step takes draws in blocks, until they cost about as much as the call that evaluates them.
+#: A step takes a multiple of this many draws, chosen so that they cost about as much as the step's fixed overhead.
 _BLOCK = 16
 _MAX_BLOCKS = 4
 #: It takes half a block where a draw costs more nominal seconds than this.
@@ -142,13 +143,13 @@ class Trainer:
         return _Estimate(objective.elbo.item(), gradient, objective.y.detach())
 
     def _by_path(self, family: WaveletCopula) -> _Objective:
-        """Differentiate through fresh draws."""
+        """The objective whose gradient is the reparameterisation gradient, at fresh draws."""
         y, log_prob = family.from_noise(self._noise(), self.path_gradient)
         log_weights = self._log_density(y) - log_prob
         return _Objective(self.tempering.shares(log_weights) @ log_weights, log_weights.mean(), y)
 
     def _by_score(self, family: WaveletCopula) -> _Objective:
-        """Differentiate the family's density at fresh draws. The ELBO is that of the family cut off at the edge."""
+        """The objective for the score-function gradient. The ELBO is that of the family truncated to where p > 0."""
         with torch.no_grad():
             y, log_prob = family.from_noise(self._noise())
             log_weights = self._log_density(y) - log_prob

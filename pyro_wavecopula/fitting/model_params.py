@@ -17,7 +17,7 @@ _SETTLED_GAIN = 0.1
 
 
 class ModelParams(ScaledParams):
-    """Their units suit the optimiser's one learning rate. This adds the rule for when they have settled."""
+    """The model's parameters, in units that suit the guide's learning rate, with a test of their convergence."""
 
     def __init__(self, density: Density, z: Tensor) -> None:
         super().__init__(density, z)

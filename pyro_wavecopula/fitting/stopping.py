@@ -11,16 +11,16 @@ from ..family.whitened import Whitened
 
 #: The Kolmogorov-Smirnov distance allowed between two windows. Their mean is then within about half of it.
 TOLERANCE = 0.01
-#: Past so many steps or nominal seconds it loosens, up to so many times, since the last digit would take many more.
+#: Beyond this many steps or nominal seconds the tolerance grows, up to the factors below: see :func:`tolerance`.
 _MANY_STEPS = 500
 _MANY_SECONDS = 4
 _MAX_LOOSENING = 2.0
 _MAX_LOOSENING_BY_CHAINS = 4.0
 #: Marginals are compared at these normal scores, about their 3% to 97% quantiles.
 _NORMAL_SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
-#: Noise alone raises the largest of many distances. It is allowed log(dim) over this: nothing up to 13 coordinates.
+#: Noise alone raises the largest of many distances, so the tolerance is multiplied by max(1, log(dim) / this).
 _LOG_DIM_PER_ALLOWANCE = 2.6
-#: A large hierarchy's few scales must not hide among its effects, so they get the allowance of about 100 coordinates.
+#: For a hierarchy's few scales, that multiplier is at most what it is for 100 coordinates, however many the effects.
 _MAX_ALLOWANCE_OF_SCALES = 1.8
 
 #: See :func:`is_thorough`.
@@ -31,27 +31,28 @@ _TAIL_DRAWS, _MAX_TAIL_SECONDS = 6400, 8.0
 _FIRST_WINDOW = 25
 _WINDOWS_IN_A_RUN = 4
 
-#: The ELBO's rise gets the benefit of this many standard errors. In a run too short to tell, they count against it.
+#: This many standard errors are subtracted from the ELBO's rise before it is judged. In a short run they are added.
 _RISE_ERRORS = 2
 _SHORT_RUN = 100
-#: The ELBO also gains as the weights' jitter dies down: about a nat for so many coordinates, or dense weights.
+#: Falling jitter alone raises the ELBO, by about one for this many coordinates, or weights of a dense copula.
 _COORDINATES_PER_NAT = 1000
 _DENSE_WEIGHTS_PER_NAT = 40_000
 
 
 def is_thorough(draws: int, seconds: float, loss: float, correction_cost: float) -> bool:
-    """Whether a hierarchy has seen enough draws, in so many nominal seconds, to have learned its scales' tails.
+    """Whether a hierarchy has been trained for long enough to learn the tails of its scales.
 
-    Those drift out too slowly for two windows to show it, unless the family is all but exact: that is, unless its
-    importance weights have a small ``loss``. They are not worth more than chains would take to correct them.
+    The tails lengthen too slowly for two windows to show it. So training needs a least number of ``draws``, unless the
+    importance weights lose only a small share ``loss`` of the sample size, which shows that the fit is nearly exact, or
+    the nominal ``seconds`` so far exceed a fixed limit or the cost of a correction by Hamiltonian Monte Carlo.
     """
     return loss < _EXACT_LOSS or draws >= _TAIL_DRAWS or seconds >= min(_MAX_TAIL_SECONDS, correction_cost)
 
 
 def tolerance(steps: int, step_cost: float, correction_cost: float = math.inf) -> float:
-    """The :func:`movement` under which a fit may stop, after so many steps of so many nominal seconds.
+    """The :func:`movement` under which a fit may stop, after ``steps`` of ``step_cost`` nominal seconds each.
 
-    It also loosens once the steps have cost more than chains would take to correct whatever they leave.
+    It grows in a long or costly run, and once the steps have cost more than a correction by Hamiltonian Monte Carlo.
     """
     effort = max(1.0, steps / _MANY_STEPS, steps * step_cost / _MANY_SECONDS)
     by_chains = min(_MAX_LOOSENING_BY_CHAINS, steps * step_cost / correction_cost)

@@ -10,22 +10,22 @@ import math
 import torch
 from torch import Tensor
 
-#: The share of the effective draws that may be lost at α = 1. A smaller α mends less, so may lose less in proportion.
+#: The weights may reduce the effective sample size by the share α times this.
 _MAX_LOSS = 0.6
 #: This much of the ELBO's gradient is kept, since it alone repels draws that the posterior all but rules out.
 _ELBO_SHARE = 0.1
 #: α begins low, as the start's weights may be poor. It moves by multiples, so it must stay above zero to recover.
 _FIRST_POWER = 0.25
 _LEAST_POWER = 0.01
-#: The change in log α for each unit of loss to spare. It settles in some ten steps, which average out their noise.
+#: Each step adds to log α this multiple of the allowed loss less the actual loss. α then settles in some ten steps.
 _ADAPTATION_RATE = 0.5
 _MEMORY_RATE = 0.1
 
 
 class Tempering:
-    """Holds α as high as the importance weights can bear, up to 1. If not ``active``, all draws count equally.
+    """Keeps α as high as the effective sample size allows, up to 1. If not ``active``, all draws count equally.
 
-    :ivar loss: The share of the effective draws that the weights have lately lost.
+    :ivar loss: A running mean of 1 - (effective sample size) / (number of draws).
     """
 
     def __init__(self, active: bool) -> None:

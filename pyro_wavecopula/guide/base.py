@@ -66,7 +66,7 @@ class StatefulGuide(PersistentGuide):
 
     @contextmanager
     def probing(self) -> Iterator[None]:
-        """Run the model for our own ends: unseen by the JIT and by other threads, and leaving its buffers alone."""
+        """A context for the guide's own runs of the model: hidden from the JIT and other threads, buffers restored."""
         with exclusive(), outside_jit(), torch.inference_mode(False), self._monitor.state.kept():
             yield
 

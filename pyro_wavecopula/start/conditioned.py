@@ -15,12 +15,12 @@ from ..model.density.density import Density
 from .gaussian import Gaussian, dense_start, diagonal_start, evaluate
 from .warm import require_finite, strides
 
-#: θ's Gaussian is dense if it has at most so many coordinates, or if a round takes under so many nominal seconds.
+#: θ gets a full covariance up to this many coordinates, or if a round takes under this many nominal seconds.
 _ALWAYS_DENSE = 16
 _CHEAP_DENSE_ROUND = 0.15
 #: Where a draw costs over so many nominal seconds, a round has only so many pairs of points beyond θ's dimension.
 _COSTLY_DRAW, _FEW_SPARE_PAIRS = 1e-3, 4
-#: The frame is expanded afresh after so many rounds on θ, at most so many times.
+#: The Laplace approximation of the effects is recomputed after this many rounds on θ, for at most this many turns.
 _ROUNDS_PER_TURN = 5
 _MAX_TURNS = 12
 #: The turns end once θ's mean moves by under half an SD, in root mean square.
@@ -31,19 +31,19 @@ _DIAGONAL_PAIRS = 2
 #: A batch of points holds the graph of about so many numbers at once.
 _GRAPH_ELEMENTS = 30_000_000
 
-#: The regression's design, and its error, grow with θ.
+#: A larger θ gets no warp, since the warp's regression on θ would need too many points.
 _MAX_WARPED_THETA = 48
 #: A warp's weights are kept with the guide and read at every step. These take 80 MB.
 _MAX_WARP_WEIGHTS = 10_000_000
 _MAX_WARP_ROUNDS = 4
-#: A round must gain so many nats to be kept. Less than this cannot move θ by more than a few hundredths of an SD.
+#: A round of the warp is kept if it raises the ELBO by this much. Less would move θ by only hundredths of an SD.
 _LEAST_GAIN = 0.1
 #: Another follows if it gained this many.
 _GAIN_FOR_MORE = 0.3
-#: A round is judged on so many pairs of draws, held out of the design, with this share cut at either end.
+#: That rise is a winsorised mean, over this many held-out pairs of draws, with this share clipped at either end.
 _JUDGING_PAIRS = 32
 _TRIMMED = 0.03
-#: The design has so many points of θ, and so many more for each of its coordinates.
+#: The warp is fitted at this many values of θ, and this many more for each of θ's coordinates.
 _BASE_POINTS = 24
 _POINTS_PER_COORDINATE = 4
 #: They are picked from so many times as many candidates, from normal distributions this much wider than θ's Gaussian.

@@ -1,4 +1,4 @@
-"""Makes a guide's approximation from its model: finds the hierarchy, warm-starts, and picks the copula."""
+"""Makes a guide's setup from its model: finds the hierarchy, warm-starts, and picks the copula."""
 
 from contextlib import suppress
 
@@ -24,8 +24,8 @@ from .warm import start_plain
 from .whiten import whiten
 
 _PYRO_INIT_SCALE = 0.1
-#: More effects than this, with priors that are not Gaussian, are too many to warp. They also fix θ so tightly that
-#: they hardly vary with it.
+#: Effects whose priors are not Gaussian are left unconditioned above this many. A warp would be too costly, and they
+#: determine θ so well that they hardly vary with it.
 _MAX_STANDARDISED = 20_000
 
 

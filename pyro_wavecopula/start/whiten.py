@@ -17,11 +17,12 @@ MAX_DENSE_CONDITIONED = 128
 #: Beside a conditioning that factorises a matrix of some order, a dense copula this much larger costs little.
 _BESIDE_CONDITIONING = 1.25
 DEFAULT_RANK = 10
-#: A shape moves at this pace, times its conditional SD over its marginal one: noise would spoil a tight correlation.
+#: A shape's weights are multiplied by this, and by its conditional over its marginal SD, since noise in the shapes
+#: would spoil a tight correlation.
 _SHAPE_PACE = 2
 #: η's shapes begin nearly right, so they move slowly.
 _PACE_OF_ETA = 0.6
-#: Without a warm start all move at this share, or they would contort to do the location's and the scale's work.
+#: Without a warm start the shapes are slowed by this factor, or they would distort to make up for a wrong location.
 _COLD_PACE = 0.25
 #: A dense copula holds so many float64 matrices: its weights, gradient, Adam's moments, the start and their products.
 _MATRICES_HELD = 14
