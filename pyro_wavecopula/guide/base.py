@@ -51,8 +51,8 @@ class StatefulGuide(PersistentGuide):
 
     def install(self, approximation: Approximation) -> None:
         """Become this approximation, whatever the param store holds now or is loaded with later."""
-        self._install(approximation.setup, approximation.weights.detach().clone())
         self._is_fitted = True
+        self._install(approximation.setup, approximation.weights.detach().clone())
 
     def target(self, args: tuple, kwargs: dict[str, Any] | None) -> Target:
         """The posterior of the guide's model, for these arguments."""

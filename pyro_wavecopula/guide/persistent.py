@@ -22,7 +22,7 @@ from ..storage import records
 from ..tapes.internals import outside_jit
 from . import store
 from .monitor import Monitor
-from .steadying import TRAINED_STEPS, Steadying
+from .steadying import FITTED_STEPS, LOADED_STEPS, Steadying
 
 
 class PersistentGuide(AutoContinuous):
@@ -42,7 +42,7 @@ class PersistentGuide(AutoContinuous):
         self._encoded: Tensor | None = None  # The setup's bytes, once they have been needed.
         self._monitor = Monitor()
         self._steadying: Steadying | None = None  # It is as large as the weights, so it waits for a training step.
-        self._earlier_steps = 0  # What the weights will count as then.
+        self._earlier_steps: int | Tensor = 0  # What the weights will count as then.
         self.plates: dict[str, Any] = {}
 
     @property
@@ -84,7 +84,7 @@ class PersistentGuide(AutoContinuous):
     def _resume(self, state: Tensor | None) -> None:
         """Set the state of the weights' training. A compiled ELBO may hold the present one, so that is kept."""
         weights = self._own_weights
-        self._earlier_steps = TRAINED_STEPS if weights.any() else 0
+        self._earlier_steps = weights.detach().any() * (FITTED_STEPS if self._is_fitted else LOADED_STEPS)
         if not self._options.steady or (state is None and self._steadying is None):
             return
         new = Steadying(weights, self._earlier_steps)

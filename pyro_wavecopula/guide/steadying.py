@@ -38,8 +38,8 @@ _POWER = 3
 _MAX_LEAD = 30
 #: Each step in which some weight travels keeps this share of the count of steps, so that the average forgets sooner.
 _KEPT_WHILE_TRAVELLING = 0.95
-#: Weights that were trained elsewhere count as this many steps, which is about the number of draws in one ``fit``.
-TRAINED_STEPS = 10_000
+#: Weights from ``fit`` count as about as many steps as it takes draws. Those loaded without a count may be rougher.
+FITTED_STEPS, LOADED_STEPS = 10_000, 1000
 
 #: The :class:`Steadying` of each parameter that is being trained.
 _WATCHED: Any = WeakIdKeyDictionary()
@@ -53,7 +53,7 @@ class Steadying:
     :ivar offset: The iterate less the average.
     """
 
-    def __init__(self, weights: Tensor, steps: int) -> None:
+    def __init__(self, weights: Tensor, steps: int | Tensor) -> None:
         self.state = weights.detach().new_zeros(len(weights) + 2)
         self.offset, self._steps, self._by_hand = self.state.split([len(weights), 1, 1])
         self._steps.fill_(steps)
@@ -129,7 +129,7 @@ def _ceilings(setup: Setup) -> tuple[float, ...]:
     if family.copula == "gaussian":
         row = math.isqrt(family.sizes.copula)
         copula = min(gaussian, _MAX_ROW_RATE / (row * damping(row)))
-    shapes = 2 * _MAX_RATE  # The start places them least well.
+    shapes = 1.4 * _MAX_RATE  # The start places them least well.
     return gaussian, gaussian, shapes, copula, _MAX_RATE, _MAX_RATE, _MAX_RATE
 
 

@@ -150,7 +150,7 @@ def test_a_guide_far_from_its_posterior_travels_at_the_users_rate():
 
 def test_a_cold_start_reaches_the_posterior():
     args = regression_data()
-    guide = run(AutoWaveletCopula(regression, warm_start=False), 1500, pyro.optim.Adam({"lr": 0.03}), args=args)
+    guide = run(AutoWaveletCopula(regression, warm_start=False), 1000, args=args)
     assert_matches(guide.sample_posterior(4000)["beta"], regression_posterior(*args))
 
 
