@@ -52,21 +52,22 @@ class CrossValidation:
     def loo(self) -> Any:
         rows, within, draws = self._in_sample()
         if not self._state.verdict.diagnosis.ok:
-            self._problems.append(f"The fit itself is {self._state.verdict.diagnosis.status}.")
+            self._problems.append(f"The fit itself is {self._state.verdict.diagnosis.status}: call refine().")
+        if self._program.params:
+            self._problems.append(
+                f"The point estimates {list(self._program.params)} were fitted to every row, so the score is too "
+                "hopeful. Use kfold(), which fits them again."
+            )
         scores, khat = torch.zeros_like(within), np.zeros(len(within))
-        for row in rows.nonzero()[:, 0].tolist():
-            term = draws["rows"][:, row].double()
-            removed = draws.get("weighted", draws["rows"])[:, row].double()
-            # A draw under which the row is impossible shows that the weights are unbounded.
-            log_weights, khat[row] = pareto_smoothed(-removed.numpy()) if removed.isfinite().all() else (0, math.inf)
-            scores[row] = (term + torch.as_tensor(log_weights)).logsumexp(0)
-        del draws
-
         good_k = min(1 - 1 / math.log10(self._count), KHAT_LIMIT)
-        refitted = np.flatnonzero(~(khat <= good_k))
-        for row in tqdm(refitted, "Refitting rows", disable=not (self._is_shown and len(refitted))):
-            held = torch.arange(len(rows)) == row
-            scores[held], khat[row] = self._held_out(held, f"row {row}"), 0.0
+        for row in tqdm(rows.nonzero()[:, 0].tolist(), "Leaving out", unit=" rows", disable=not self._is_shown):
+            term, removed = draws["rows"][:, row].double(), draws.get("weighted", draws["rows"])[:, row].double()
+            # A draw under which the row is impossible shows that the weights are unbounded.
+            log_weights, shape = pareto_smoothed(-removed.numpy()) if removed.isfinite().all() else (0, math.inf)
+            if shape <= good_k:
+                scores[row], khat[row] = (term + torch.as_tensor(log_weights)).logsumexp(0), shape
+            else:
+                scores[row] = self._held_out(torch.arange(len(rows)) == row, f"row {row}")[0]
         return self._result(rows, scores, within, khat[rows.numpy()], good_k, int(rows.sum()))
 
     def kfold(self, k: int, groups: Any, seed: int) -> Any:
@@ -81,7 +82,7 @@ class CrossValidation:
         folds[rows] = torch.as_tensor(np.random.default_rng(seed).permutation(len(present)) % k)[group]
 
         scores = torch.zeros_like(within)
-        for fold in tqdm(range(k), "Refitting folds", disable=not self._is_shown):
+        for fold in tqdm(range(k), "Refitting", unit=" folds", disable=not self._is_shown):
             scores[folds == fold] = self._held_out(folds == fold, f"fold {fold}")
         return self._result(rows, scores, within, None, math.nan, k)
 
@@ -90,7 +91,7 @@ class CrossValidation:
         wanted = ["rows", "weighted"] if self._likelihood.is_weighted else ["rows"]
         with self._state.params.active():
             chunks = self._likelihood.by_row(_source(self._state).chunks(self._count), integrate=True)
-            draws = {name: value.cpu() for name, value in collect(chunks, self._count, wanted).items()}
+            draws = {name: value.cpu() for name, value in collect(chunks, self._count, wanted, self._is_shown).items()}
         rows = self._likelihood.unmasked() | (draws["rows"] != 0).any(0)  # A mask may depend on the latents.
         if rows.sum() < 2:
             raise ModelError(
@@ -132,7 +133,7 @@ class CrossValidation:
         """
         refit = self._refit(held, self._plan)
         if not refit.verdict.diagnosis.ok:
-            self._problems.append(f"The refit without {label} is {refit.verdict.diagnosis.status}.")
+            self._problems.append(f"The refit without {label} is {refit.verdict.diagnosis.status}: raise effort.")
         scores, errors = self._mean_likelihood(refit, held, self._count, integrate=False)
         for count, integrate in [(self._count, True), (_MORE_DRAWS * self._count, False)]:
             if errors.max() > _MAX_ERROR:
@@ -147,7 +148,7 @@ class CrossValidation:
             else:
                 scores[index] = score
         if imprecise:
-            self._problems.append(f"The scores of rows {imprecise} have a Monte Carlo error over {_MAX_ERROR}.")
+            self._problems.append(f"Rows {imprecise} have a Monte Carlo error over {_MAX_ERROR}: raise num_samples.")
         return scores
 
     def _mean_likelihood(self, refit: FitState, held: Tensor, count: int, integrate: bool) -> tuple[Tensor, Tensor]:
@@ -199,7 +200,7 @@ class CrossValidation:
             coords = {"row": rows.nonzero()[:, 0].numpy()}
         if self._problems:
             warnings.warn(
-                f"The cross-validation may be wrong. {' '.join(self._problems)} Try more effort or num_samples.",
+                f"The cross-validation may be wrong. {' '.join(self._problems)}",
                 PosteriorWarning,
                 stacklevel=4,
             )

@@ -110,7 +110,9 @@ def convert(
             )
     else:
         scored = choose_sites(log_likelihood, observed + program.names("factor"), "log_likelihood")
-    predicted = [] if predictive is False else [name for name in observed if predictive or _can_draw(sites[name])]
+    is_wanted = predictive is not False or (prior and not is_large)
+    drawable = [name for name in observed if is_wanted and (predictive or _can_draw(sites[name]))]
+    predicted = [] if predictive is False else drawable
 
     # Each group's sites, and where the chunks hold them.
     layout = {
@@ -132,7 +134,7 @@ def convert(
         priors += [name for name in program.names("factor") if name not in factors + scored]
         layout["log_prior"] = {name: key("log_prior", name) for name in priors}
         chunks = with_log_prior(program, chunks, priors)
-        groups = draw_prior(source, count, priors, predicted if predictive is not False else [])
+        groups = draw_prior(source, count, priors, drawable)
 
     values = collect(chunks, chained.total, [place for group in layout.values() for place in group.values()])
     for group, places in layout.items():

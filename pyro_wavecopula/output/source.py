@@ -96,11 +96,13 @@ def corrected_source(approximation: Approximation, target: Target, earlier: Chai
     return Source(approximation, target, verdict.chains)
 
 
-def collect(chunks: Iterable[Values], count: int, names: Sequence[str] | None = None) -> Values:
+def collect(chunks: Iterable[Values], count: int, names: Sequence[str] | None = None, is_shown: bool = True) -> Values:
     """Join ``count`` draws of the named entries, or of all. It refuses more than memory holds, and shows progress."""
 
     def watched() -> Iterator[Values]:
-        with tqdm(desc="Drawing", total=count, unit=" draws", leave=False, delay=_PATIENCE) as bar:
+        with tqdm(
+            desc="Drawing", total=count, unit=" draws", leave=False, disable=not is_shown, delay=_PATIENCE
+        ) as bar:
             for index, chunk in enumerate(chunks):
                 chosen = chunk if names is None else {name: chunk[name] for name in names}
                 if index == 0:

@@ -80,7 +80,7 @@ def test_rows_are_found_and_held_out_however_they_are_written(style):
 def test_groups_are_labels_of_any_type(plain):
     validation = CrossValidation(plain._state, None, 100, None, False)
     for groups in [
-        list("abaBBa".lower()),
+        list("ababba"),
         [("x", half) for half in HALVES],
         list(torch.tensor(HALVES)),
         torch.tensor(HALVES) > 0,
@@ -96,7 +96,7 @@ def test_groups_are_labels_of_any_type(plain):
 
 
 def test_arviz_compares_and_prints_the_results(plain):
-    other = checked(lambda: poutine.condition(location, {})("plate", Y + 3))
+    other = checked(location, "plate", Y + 3)
     for method in (loo, lambda result: result.kfold(2, progress=False)):
         found = {"far": method(other), "near": method(plain)}
         table = az.compare(found)
@@ -206,6 +206,20 @@ def test_enumerated_sites_of_each_row_or_of_all(is_shared):
     result = checked(model)
     assert np.allclose(scores(loo(result)), truth(ROWS), atol=0.03)
     assert np.allclose(scores(kfold(result, HALVES)), truth(HALVES), atol=0.03)
+
+
+def test_point_estimates_are_fitted_again_by_kfold_and_loo_warns_of_them():
+    def model():
+        mean = pyro.param("centre", torch.tensor(0.0)) + pyro.sample("jitter", dist.Normal(0.0, 0.01))
+        with pyro.plate("rows", 6):
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=Y)
+
+    result = checked(model)
+    truth = stats.norm([Y[half != HALVES].mean() for half in HALVES]).logpdf(Y)
+    assert np.allclose(scores(kfold(result, HALVES)), truth, atol=0.02)
+    assert result.params["centre"].item() == pytest.approx(Y.mean().item(), abs=0.01)
+    with pytest.warns(PosteriorWarning, match="'centre'.*kfold"):
+        loo(result)
 
 
 def test_a_refit_that_is_not_ok_is_reported(plain):
