@@ -1,7 +1,9 @@
 """Builds a frame by expanding a hierarchy to second order about the effects' conditional mode.
 
+Each effect is measured in a *unit*, which is about its conditional SD.
+
 A prior that is not Gaussian is replaced by -Σ wᵢ rᵢ² / 2 in its residuals r. The weights w are refitted at each Newton
-step, as in iteratively reweighted least squares, so that an outlying effect under a heavy-tailed prior is let go.
+step, as in iteratively reweighted least squares, so that a heavy-tailed prior shrinks an outlier less.
 """
 
 import math
@@ -22,11 +24,11 @@ from .detect.likelihood import Likelihood, gradient_of
 from .detect.structure import MAX_ORDER, find_structure
 from .frame import Frame, Scaled
 from .linalg.arrow import Arrow
-from .linalg.low_rank import LowRankCurvature, thin_root
+from .linalg.low_rank import LowRankCurvature, low_rank_root
 
 _MAX_NEWTON_STEPS = 60
 _MAX_HALVINGS = 30
-#: Newton's method stops once a step would gain under so many nats, and no unit would change by more than this in log.
+#: Newton's method stops once a step gains less log density than the first, and no log unit changes by the second.
 _GAIN_TOLERANCE = 0.01
 _LOG_UNIT_TOLERANCE = 4.0
 #: One Newton step changes a unit by at most this factor, since the curvature far from the mode means little.
@@ -35,13 +37,13 @@ _MAX_UNIT_CHANGE = 1e4
 _LEAST_UNIT = 30
 #: The least eigenvalue of a curvature, relative to its diagonal.
 _EIGENVALUE_FLOOR = 1e-12
-#: The likelihood's gradient follows at most so many coordinates of θ, as each costs a second derivative.
+#: The likelihood's gradient is linearised in at most this many coordinates of θ. Each costs a second derivative.
 _MAX_LINKED = 64
-#: A prior's weights come from so many pairs of points, one unit either side of the mode.
+#: A prior's weights come from this many pairs of points, one unit either side of the mode.
 _WEIGHT_PAIRS = 2
-#: Their bounds keep P definite where a prior is flat, and finite where it has a wall.
+#: The weights' bounds keep P positive definite where a prior is flat, and finite where it drops steeply.
 _WEIGHT_BOUNDS = (1e-8, 10.0)
-#: They have settled once none changes by more than this in log.
+#: The weights have converged once none changes by more than this in log.
 _LOG_WEIGHT_TOLERANCE = 0.3
 
 _NOT_FINITE = "its likelihood has no finite curvature near the start"
@@ -127,7 +129,7 @@ class Expander:
         structure, epsilon = self.structure, torch.finfo(self.dtype).eps
         v = v.to(self.dtype)
         unit = unit.maximum(_LEAST_UNIT * epsilon**0.5 * v.abs())
-        unit = ((v + unit.to(v)) - v).double()  # What a step of one unit comes to, once it is rounded.
+        unit = ((v + unit.to(v)) - v).double()  # The step that is really taken, after rounding.
 
         u = self.likelihood.predict(v, theta)
         gradient, times_curvature = self.likelihood.derivatives(u, theta)
@@ -158,7 +160,7 @@ class Expander:
     def _curvature(
         self, times_curvature: Callable[[Tensor], Tensor], u: Tensor, unit: Tensor
     ) -> tuple[Arrow | Scaled | LowRankCurvature, Callable[[Tensor], Tensor]]:
-        """``Frame.curvature``, and ``_Expansion.as_stored`` to match."""
+        """The likelihood's curvature, and the function that puts its gradient in the matching form."""
         layout, source = self.structure.likelihood_layout, self.structure.source
         centred, epsilon = self.hierarchy.predictor is None, torch.finfo(self.dtype).eps
         u_unit = unit if centred else torch.ones_like(u)
@@ -170,7 +172,7 @@ class Expander:
             return products
 
         if source is not None:
-            low_rank = LowRankCurvature(thin_root(times, u, epsilon)[:, source], source, u[source])
+            low_rank = LowRankCurvature(low_rank_root(times, u, epsilon)[:, source], source, u[source])
             return low_rank, lambda gradient: (gradient * u_unit)[..., source]
         root, inverse = Arrow.from_products(layout, times(layout.probes())).root(max(epsilon, _EIGENVALUE_FLOOR))
         if centred:
@@ -178,7 +180,7 @@ class Expander:
         return Scaled(layout, root, u), lambda gradient: inverse.substitute(layout.pack(gradient))
 
     def _probe(self, theta: Tensor, v: Tensor, unit: Tensor, weights: Tensor) -> Tape:
-        """See ``Frame.probe``."""
+        """Record ``Frame.probe``, which gives the Jacobians of the residuals and the predictor at any θ."""
         hierarchy = self.hierarchy
         points = torch.cat([v + (self.structure.probes * unit).to(v), v[None]])
         prior_points = torch.stack([v + unit.to(v), v]) if self.structure.diagonal else points

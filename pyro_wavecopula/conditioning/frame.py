@@ -29,9 +29,9 @@ from .linalg.low_rank import LowRankCurvature
 from .linalg.precisions import ArrowPrecision, LowRankPrecision, Precision
 from .warp.spline import Warp
 
-#: log c is held within this, so that P stays finite however far θ strays.
+#: The bound on |log c|, which keeps P finite for any θ.
 _MAX_LOG_C = 30
-#: Beyond so many numbers for each row, a pass is mostly products and factorisations, where a kernel gains nothing.
+#: A frame with more numbers than this for each draw is mostly linear algebra, which the C interpreter does no faster.
 _MAX_KERNEL_ELEMENTS = 150_000
 
 
@@ -61,18 +61,18 @@ class Frame:
     centre: Tensor  # v₀
     unit: Tensor  # About one conditional SD of each effect. P and h measure v in it.
     layout: Layout
-    #: From θ to the prior's residuals, then any predictor: each at v₀ plus every probe, and last at v₀. Both are affine
-    #: in v, or are treated so, and their differences are Jacobian products. A diagonal prior needs only one probe.
+    #: Maps θ to the prior's residuals and then any predictor, each evaluated at v₀ plus every probe vector, and last at
+    #: v₀. Both are treated as affine in v, so the differences are the products of their Jacobians with the probes.
     probe: Tape
     dtype: torch.dtype  # The model's.
-    diagonal: bool  # Whether the prior is.
-    groups: Tensor  # The residuals that touch each block, if the probes are the layout's.
+    diagonal: bool  # Whether the prior's precision is diagonal, so that one probe is enough.
+    groups: Tensor  # The residuals that depend on each block of the layout. Empty if ``entries`` is given.
     curvature: Arrow | Scaled | LowRankCurvature  # H
     gradient: Tensor  # The likelihood's gradient at v₀, or its residuals' offset.
     theta: Tensor  # θ₀
-    log_c_gradient: Tensor
-    linked: Tensor  # The positions in θ that move ``gradient``,
-    gradient_jacobian: Tensor  # and by how much, of shape (linked, packed).
+    log_c_gradient: Tensor  # log c(θ) is this times θ - θ₀.
+    linked: Tensor  # The positions in θ on which ``gradient`` depends.
+    gradient_jacobian: Tensor  # The derivative of ``gradient`` in those, of shape (linked, packed).
     warp: Warp | None = None
     #: If the probes are not the layout's, the coordinate that each moves in each residual: (probes, residuals).
     entries: Tensor | None = None
@@ -92,7 +92,7 @@ class Frame:
         return self._join(theta, offset), self._log_det(log_c, factor_log_det) + warp_log_det
 
     def quickly(self, y: Tensor) -> Sequence[Tensor]:
-        """The same map, for a loop that calls it often. Its rounding depends on how often it has been called."""
+        """The same map, recorded for speed once it has been called a few times, which may change its rounding."""
         return self._by_kernels(y) if self.elements <= _MAX_KERNEL_ELEMENTS else self(y)
 
     def inverse(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +121,7 @@ class Frame:
         return self._join(theta[:, None].expand(*xi.shape[:2], -1), offset)
 
     def conditional(self, theta: Tensor) -> Conditional:
-        """At rows of θ."""
+        """The Gaussian approximation to the effects' conditional posterior, at each row of ``theta``."""
         change = theta - self.theta
         log_c = (change @ self.log_c_gradient).clamp(-_MAX_LOG_C, _MAX_LOG_C)
         gradient = torch.addmm(self.gradient, change.index_select(1, self.linked), self.gradient_jacobian)
@@ -165,7 +165,7 @@ class Frame:
 
     @property
     def rank(self) -> int:
-        """Of a thin curvature; otherwise zero."""
+        """The rank of the likelihood's curvature if it is stored in low-rank form, and otherwise zero."""
         return len(self.curvature.root) if isinstance(self.curvature, LowRankCurvature) else 0
 
     @property
@@ -174,7 +174,7 @@ class Frame:
 
     @cached_property
     def elements(self) -> int:
-        """About how many numbers one row's pass holds: a few copies of P, of the residuals' table and of the warp."""
+        """About how many numbers are in memory for each draw: a few copies of P, the residuals and the warp."""
         tables = 3 * len(self.layout.order) * (self.layout.colours + 1) + 6 * self.residuals * (self.probes + 1)
         tables += 2 * self.rank * len(self.unit)
         splines = 8 * self.warp.weights[0].numel() if self.warp else 0

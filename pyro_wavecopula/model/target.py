@@ -14,7 +14,7 @@ from .witness.reconcile import checked_density
 
 
 class Target:
-    """Its density is made on first use, since draws and predictions do not need it.
+    """A model with its data. Its density is built on first use, since draws and predictions do not need it.
 
     :param initial_point: An unconstrained point at which the model is known to run.
     :param observed: The sites that had data when the guide was made.
@@ -33,7 +33,7 @@ class Target:
         return checked_density(RecordedModel(self.joint, self.initial_point))
 
     def obstacle(self) -> str | None:
-        """Why the model's exact density is not to be had, if it is not."""
+        """Why the model's exact density cannot be computed, or ``None`` if it can."""
         if left_out := [name for name in self.program.hidden if name in self.observed]:
             return f"site '{left_out[0]}' was given no data"
         if reason := missing_density(self.program):

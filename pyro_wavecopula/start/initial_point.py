@@ -1,4 +1,4 @@
-"""Points from which to start, and the checks of the data that need one."""
+"""Finds an unconstrained point with a finite log density and gradient, and checks the model's data there."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,16 +17,15 @@ from ..model.program.sites import Site, bijection, columns, core, kind, support_
 from ..model.sandbox.handlers import Message, Run
 from ..model.witness.culprit import culprit
 
-#: How many random points are tried as a start, each further out than the last.
+#: How many random points are tried as a start, and how much further out each may be than the last.
 _RANDOM_TRIES = 30
-_FIRST_SPREAD = 0.1
 _SPREAD_GROWTH = 0.2
 #: The density must also be finite about this far to either side.
 _NEARBY = 1e-6
 #: An angle's gradient is read at this many points around its circle, in this many sweeps over the sites.
 _ANGLE_SHIFTS = 6
 _ANGLE_SWEEPS = 2
-#: The step over ±π by which a model is seen not to treat an angle as one, and the jump in nats that shows it.
+#: A model does not treat an angle as periodic if a step of this length across ±π changes its log density by this much.
 _SEAM_STEP = 1e-4
 _SEAM_JUMP = 0.1
 
@@ -99,7 +98,7 @@ def find_initial_point(joint: Joint, given: Tensor | None = None) -> Tensor:
 
 
 def _problem_nearby(joint: Joint, point: Tensor) -> str | None:
-    """No guide fits around a point on an edge of the density, as the origin is if two shares must sum under 1."""
+    """What fails right beside a point on the edge of the support, such as (½, ½) for shares with a sum under 1."""
     step = _NEARBY * torch.arange(1, 1 + len(point)).to(point).sin()
     for moved in (point + step, point - step):
         if not math.isfinite(_log_density(joint, moved)):
@@ -175,7 +174,7 @@ def _candidates(joint: Joint) -> Iterator[Tensor]:
         points.sort(key=lambda point: -_log_density(joint, point))
     yield from points
     for attempt in range(_RANDOM_TRIES):
-        yield points[attempt % 2] + (_FIRST_SPREAD + attempt * _SPREAD_GROWTH) * (2 * torch.rand_like(centre) - 1)
+        yield points[attempt % 2] + (attempt + 0.5) * _SPREAD_GROWTH * (2 * torch.rand_like(centre) - 1)
 
 
 def _log_density(joint: Joint, point: Tensor) -> float:

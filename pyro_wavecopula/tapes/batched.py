@@ -9,6 +9,7 @@ from .internals import outside_jit
 from .record import record
 from .tape import Tape
 
+#: Recordings are kept for this many batch sizes.
 _MAX_TAPES = 8
 
 

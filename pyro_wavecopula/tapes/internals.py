@@ -25,7 +25,7 @@ class Internals(NamedTuple):
     memory: Callable[[Tensor], int]
     #: ``written(op, args, kwargs)`` is the arguments that the call writes to.
     written: Callable[[Any, Any, dict[str, Any]], list[Any]]
-    #: An operation, less the Python around it.
+    #: ``bare(op)`` is the operation without its Python wrapper, which is quicker to call.
     bare: Callable[[Any], Callable]
     #: ``swap_trace(state)`` sets the state of ``torch.jit.trace``, and gives the one before.
     swap_trace: Callable[[Any], Any]
@@ -45,7 +45,7 @@ class Internals(NamedTuple):
 
 @functools.cache
 def internals() -> Internals:
-    """Warns, once, if any name has changed."""
+    """Torch's private functions, or their substitutes. Warns, once, if any has changed."""
     changed: list[str] = []
 
     def choose(name: str, private: Any, works: Callable[[Any], bool], substitute: Any) -> Any:
@@ -138,7 +138,7 @@ def _swap_trace(state: Any) -> Any:
 
 
 def _watching_as_fx_does(callback: Callable) -> Any:
-    """The same class, wherever it now lives, as the root of one that torch exports. That takes seconds to import."""
+    """Find ``TorchDispatchMode`` as the base of a class that ``torch.fx`` exports, which takes seconds to import."""
     from torch.fx.experimental.proxy_tensor import ProxyTorchDispatchMode
 
     return _mode(ProxyTorchDispatchMode.__mro__[-2])(callback)

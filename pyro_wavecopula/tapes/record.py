@@ -17,14 +17,14 @@ from .internals import internals, leaves, outside_jit
 from .rewrites import REWRITES, SPARSE_PRODUCTS, sparse_product
 from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
 
-#: These read only the shape of their argument.
+#: Operations that read only the shape of their argument.
 _FRESH = {"lift_fresh", "zeros_like", "ones_like", "full_like", "empty_like"}
 _FRESH |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
 _PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "linalg_cholesky_ex", "linalg_solve_triangular"}
-#: These read their tensor's values without the dispatcher's seeing it.
+#: Methods that read a tensor's values into Python, where no recording can follow them.
 _ESCAPES = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__", "__reduce_ex__"}
 _ESCAPES |= {"item", "__float__", "__int__", "__index__", "__complex__", "__bool__"}
-#: These do so with any tensors that they are given in a list, as in ``torch.tensor([[1, rho], [rho, 1]])``.
+#: Functions that do the same to tensors in a list, as in ``torch.tensor([[1, rho], [rho, 1]])``.
 _LITERALS = {"tensor", "as_tensor", "asarray", "new_tensor", "new", "sparse_coo_tensor"}
 _READS_A_VALUE = "it reads a value into Python or NumPy, as .item(), `if` and torch.tensor([...]) do"
 _TORCH_HAS_CHANGED = "this torch has changed a private name that recording relies on"
@@ -77,6 +77,8 @@ def _name(op: Any) -> str:
 
 
 class _Recorder:
+    """Notes each operation as it runs, and which tensors depend on the inputs. A *slot* numbers one tensor."""
+
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.tensors: list[Tensor] = []  # By slot. Holding them keeps their identities distinct.
         self.memories: list[int] = []
@@ -132,6 +134,7 @@ class _Recorder:
         return result
 
     def finish(self, inputs: int, results: Sequence[Tensor]) -> Tape:
+        """The steps that lead from the inputs to ``results``. Whatever else they read becomes a constant."""
         outputs = [self._encode(tensor).index for tensor in results]
         written = set().union(*(memories for _, memories in self.steps))
         unstable = self.varying | written

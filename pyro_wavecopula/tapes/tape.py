@@ -1,4 +1,4 @@
-"""A straight-line program of ATen operations, which can be run, differentiated, batched, cut and saved."""
+"""A tape: a list of torch's primitive (ATen) operations, which can be run, differentiated, batched and saved."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -167,7 +167,7 @@ def wide(centred, columns=150):
 
 
 @pytest.mark.parametrize("centred", [True, False])
-def test_a_thin_curvature_conditions_exactly_in_the_space_of_the_rows(centred):
+def test_a_low_rank_curvature_conditions_exactly_in_the_space_of_the_rows(centred):
     joint, frame = settled(wide(centred))
     assert frame.rank == 8
     theta, eta = frame.theta + 0.5 * torch.randn_like(frame.theta), torch.randn(4, len(frame.unit))

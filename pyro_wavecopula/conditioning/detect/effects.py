@@ -10,20 +10,20 @@ from ...model.density.recorded import RecordedModel
 from ...model.program.sites import is_unbounded
 from .products import products
 
-#: A site of this many elements that feeds an observed scale is a field, such as a volatility, not a noise parameter.
+#: A site of this many elements that sets the data's scale is taken for effects, such as a stochastic volatility.
 _FIELD_SIZE = 16
-#: Fewer multiplied elements than this, with priors that are not Gaussian, are not worth a second recording.
+#: Non-centred effects with non-Gaussian priors are conditioned only if there are at least this many.
 _LEAST_SCALED = 3
 
 
 class Effects(NamedTuple):
-    sites: set[int]  # All that are drawn given θ: those below, and Gaussian sites such as their means.
+    sites: set[int]  # All that are drawn given θ: the two sets below, and Gaussian sites such as their means.
     centred: set[int]  # Those whose prior's scale depends on a latent.
     scaled: set[int]  # Those that the model multiplies by other latents.
 
 
 def non_gaussian_candidates(recorded: RecordedModel) -> list[str]:
-    """The names of the sites that could be effects, were they standardised."""
+    """The names of the sites with non-Gaussian priors that could be effects, if given a centre and spread."""
     sites, slots = recorded.sites, recorded.slots
     gaussian = _with_residuals(recorded)
     others = {

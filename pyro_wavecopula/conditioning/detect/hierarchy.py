@@ -1,4 +1,4 @@
-"""Cuts a recorded model into the effects' prior, their predictor and the likelihood."""
+"""Splits a recorded model into the effects' prior, their predictor and the likelihood."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -91,11 +91,11 @@ class _Cutter:
         return record(lambda v, theta: [_flat(part(*self._by_site(v, theta)), v)], self.v, self.theta).tape
 
     def size(self, slots: list[int]) -> int:
-        return sum(piece.numel() for piece in self._at_origin(slots))
+        return sum(piece.numel() for piece in self._at_initial_point(slots))
 
     def likelihood(self, terms: list[int], predictor: list[int]) -> Tape:
         """From (u, θ) to the sum of ``terms``, where u holds the slots ``predictor``."""
-        pieces = self._at_origin(predictor)
+        pieces = self._at_initial_point(predictor)
         part = self.recorded.part(terms, predictor + self.theta_slots)
 
         def likelihood(u: Tensor, theta: Tensor) -> list[Tensor]:
@@ -111,7 +111,7 @@ class _Cutter:
         if not terms:
             return None
         residuals = [slots["residual"][site.name][0] for site in self.effects]
-        pieces = self._at_origin(residuals)
+        pieces = self._at_initial_point(residuals)
         part = self.recorded.part(terms, residuals + self.effect_slots + self.theta_slots)
 
         def prior(flat: Tensor, v: Tensor, theta: Tensor) -> list[Tensor]:
@@ -124,7 +124,7 @@ class _Cutter:
     def _by_site(self, v: Tensor, theta: Tensor) -> list[Tensor]:
         return split(self.effects, v) + split(self.others, theta)
 
-    def _at_origin(self, outputs: list[int]) -> list[Tensor]:
+    def _at_initial_point(self, outputs: list[int]) -> list[Tensor]:
         return self.recorded.part(outputs, self.effect_slots + self.theta_slots)(*self._by_site(self.v, self.theta))
 
 

@@ -16,19 +16,21 @@ _SECOND_ORDER_MEMORY = 4
 
 
 class Derivatives(NamedTuple):
-    """In float64."""
+    """The first two derivatives of the log likelihood in u, in float64."""
 
     gradient: Tensor  # (predictor,)
     times_curvature: Callable[[Tensor], Tensor]  # Multiplies rows by minus the Hessian.
 
 
 class Likelihood:
+    """The log likelihood as a function of the predictor u and the hyperparameters θ."""
+
     def __init__(self, hierarchy: Hierarchy, dtype: torch.dtype, shards: Shards) -> None:
         self.tape, self.predictor = hierarchy.likelihood, hierarchy.predictor
         self.dtype, self.shards = dtype, shards
 
     def predict(self, v: Tensor, theta: Tensor) -> Tensor:
-        """u, in the model's dtype."""
+        """The predictor u, in the model's dtype."""
         v = v.to(self.dtype)
         return v.clone() if self.predictor is None else self.predictor(v, theta.to(v))[0]
 
@@ -59,7 +61,7 @@ class Likelihood:
 
 
 def gradient_of(value: Tensor, x: Tensor) -> Tensor:
-    """It can be differentiated again, and is zero if ``value`` is constant."""
+    """The gradient of ``value`` in ``x``, which can be differentiated again. It is zero if ``value`` is constant."""
     if not value.requires_grad:
         return torch.zeros_like(x)
     return torch.autograd.grad(value, x, create_graph=True, materialize_grads=True)[0]

@@ -26,7 +26,7 @@ _NO_SLOT = -1
 
 
 class Product(NamedTuple):
-    """Sites are given by their positions."""
+    """One multiplication of effects by other latents. Sites are given by their positions in the model."""
 
     step: Step
     linear: frozenset[int]  # The effects that one factor is linear in.
@@ -57,7 +57,8 @@ def products(recorded: RecordedModel, effects: set[int]) -> Iterator[Product]:
 def predictor_cuts(recorded: RecordedModel, effects: set[int], terms: list[int]) -> list[list[int]]:
     """Sets of slots through which the effects reach ``terms``, after the last time that other latents multiply them.
 
-    The first lies just there. A second lies beyond the sums that join those slots, and is often smaller.
+    Each is a candidate for the predictor. The first is the products themselves. The second is their sums, which is
+    often smaller.
     """
     tape = recorded.tape
     steps = tape.select(terms).steps

@@ -1,4 +1,7 @@
-"""Finds which effects are tied to which, and the layout in which their precision is cheapest to factorise."""
+"""Finds the sparsity of the effects' conditional precision, and the layout in which it is cheapest to factorise.
+
+Two effects are *tied* if the precision has a non-zero entry between them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from torch import Tensor
 from ...errors import Unsuitable
 from ...tapes.tape import Tape
 from ..linalg.layout import Layout, choose_layout, probes_of
-from ..linalg.low_rank import most_rows, thin_root
+from ..linalg.low_rank import low_rank_root, most_rows
 from ..linalg.sparsity import colouring, find_pattern
 from .hierarchy import Hierarchy
 from .likelihood import Likelihood
@@ -20,29 +23,29 @@ from .likelihood import Likelihood
 #: thousands of draws.
 MAX_ORDER = 1250
 #: The same limit for a user who asks for conditioning whatever it costs.
-MAX_ORDER_IF_ASKED = 2500
+MAX_ORDER_IF_ASKED = 2 * MAX_ORDER
 #: The most entries in one draw's table of Jacobian products. A step holds some fifty such tables.
 _MAX_JACOBIAN = 3_000_000
-#: So many effects that are all tied to each other are worth a look at the rank of their curvature.
-_LEAST_THIN = 128
-#: Summing so many products of two entries costs about as much as one more probe.
+#: A low-rank form of the curvature is tried if at least this many effects are densely tied.
+_LEAST_LOW_RANK = 128
+#: Summing this many products of two entries costs about as much as one more probe.
 _PRODUCTS_PER_PROBE = 2
 #: A coordinate that is tied to more than this many is shared by all the blocks, and its ties are not sought.
 _DENSE_ROW = 48
-#: Patterns are read up to so far from the origin, where a coefficient may be zero. A far point crosses some kinks.
+#: Sparsity is read at about these offsets from the initial point, at which an entry may be zero by coincidence.
 _DISTANCES = [0.15, -1.0]
 #: Dense arithmetic multiplies two patterns faster, once this share of each is full.
 _MOSTLY_FULL = 0.2
 
 
 class Structure(NamedTuple):
-    diagonal: bool  # Whether the prior is.
+    diagonal: bool  # Whether the prior's precision is diagonal.
     layout: Layout  # Of the effects' precision.
     likelihood_layout: Layout  # Of the likelihood's curvature in the predictor.
     probes: Tensor  # Products with these give the residuals' Jacobian.
-    groups: Tensor  # For these two, see ``Frame``.
-    entries: Tensor | None
-    source: Tensor | None = None  # If the curvature is thin, see ``LowRankCurvature``.
+    groups: Tensor  # As ``Frame.groups``.
+    entries: Tensor | None  # As ``Frame.entries``.
+    source: Tensor | None = None  # As ``LowRankCurvature.source``, if the curvature has a low rank.
 
 
 class _Point(NamedTuple):
@@ -74,8 +77,8 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, initial_point: 
     curvature, dense = find_pattern(_union(hessians), len(u), _DENSE_ROW)
 
     tied = int((dense | (np.diff(curvature.indptr) > _DENSE_ROW)).sum())
-    if diagonal and tied >= _LEAST_THIN and (source := _sources(hierarchy, points, len(u))) is not None:
-        rank = max(len(thin_root(hessian, u.double(), torch.finfo(u.dtype).eps)) for hessian in hessians)
+    if diagonal and tied >= _LEAST_LOW_RANK and (source := _sources(hierarchy, points, len(u))) is not None:
+        rank = max(len(low_rank_root(hessian, u.double(), torch.finfo(u.dtype).eps)) for hessian in hessians)
         if rank < most_rows(tied):
             afford(2 * rank**2 * size)
             layout = Layout(torch.arange(size, device=device)[:, None], source[:0], size)
@@ -86,7 +89,7 @@ def find_structure(hierarchy: Hierarchy, likelihood: Likelihood, initial_point: 
     if hierarchy.predictor is None:
         layout = likelihood_layout = choose_layout(curvature + gram(prior), dense, turns, device)
     else:
-        likelihood_layout = choose_layout(curvature, dense, np.arange(len(u))[::-1], device)  # It packs as u is.
+        likelihood_layout = choose_layout(curvature, dense, np.arange(len(u))[::-1], device)  # Keeps u's order.
         afford(likelihood_layout.work)
         predictor = _jacobian_pattern(hierarchy.predictor, points)
         residuals = sparse.vstack([residuals, _product(likelihood_layout.pattern(), predictor)], "csr")
@@ -114,7 +117,7 @@ def _turns(prior: sparse.csr_array, site_of: np.ndarray) -> np.ndarray:
 
 
 def _sources(hierarchy: Hierarchy, points: Sequence[_Point], length: int) -> Tensor | None:
-    """For each effect, its element of a predictor of this length, if they pair off."""
+    """For each effect, its element of the predictor; or ``None``, unless the two correspond one to one."""
     size, device = len(hierarchy.effects), hierarchy.effects.device
     if hierarchy.predictor is None:
         return torch.arange(size, device=device)

@@ -1,16 +1,16 @@
-"""The Cholesky step: from a precision P = L Lᵀ, a linear term h and noise η to P⁻¹ h + L⁻ᵀ η and log det L."""
+"""Gaussian draws P⁻¹ h + L⁻ᵀ η, and log det L, from a precision P = L Lᵀ, a linear term h and normal noise η."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-#: LAPACK pays a toll for each matrix, so a batch of this many tiny ones is worked through entry by entry.
+#: LAPACK has an overhead for each matrix, so a batch of MANY, of order TINY or less, is factorised entry by entry.
 MANY = 1000
 TINY = 3
 #: From this order, the backward pass of a diagonal plus a fixed matrix works in float32.
 _SINGLE = 128
-#: Such matrices are factorised so many numbers at a time, which stay in the cache.
+#: Such matrices are factorised in chunks of this many numbers, which fit in the processor's cache.
 _CACHE_ELEMENTS = 2**18
 #: Up to this order, a plain solve is the quickest triangular inverse.
 _PLAIN_INVERSE = 64
@@ -57,7 +57,7 @@ def log_det(tril: Tensor) -> Tensor:
 
 
 def dense_draw(varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The step for a batch of P = ``varying``; or, given one matrix ``fixed``, P = diag(``varying``) + ``fixed``."""
+    """The draw for a batch of P = ``varying``; or, given one matrix ``fixed``, P = diag(``varying``) + ``fixed``."""
     if torch.jit.is_tracing():  # A traced module cannot be saved with a Python function in it.
         tril = cholesky(varying if fixed is None else fixed + torch.diag_embed(varying))
         return solve(tril, solve(tril, linear[..., None]) + noise[..., None], transposed=True)[..., 0], log_det(tril)
@@ -69,7 +69,7 @@ def dense_draw(varying: Tensor, fixed: Tensor | None, linear: Tensor, noise: Ten
 
 
 class _DenseDraw(torch.autograd.Function):
-    """Its backward pass needs one triangular inverse, where autograd's takes a product and two full solves.
+    """A Gaussian draw whose gradient needs one triangular inverse, where autograd takes a product and two solves.
 
     With Y = L⁻¹, a = Y v̄, and Φ the lower triangle with its diagonal halved, the gradient for P is
     Yᵀ (ℓ̄ I / 2 - Φ(η aᵀ)) Y - Yᵀ a (P⁻¹ h)ᵀ, and Φ(η aᵀ) Y is a running sum of the rows of Y.

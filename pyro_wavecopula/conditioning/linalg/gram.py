@@ -13,7 +13,7 @@ from .layout import Layout
 
 
 def gram_by_blocks(layout: Layout, groups: Tensor, table: Tensor) -> tuple[Arrow, Tensor]:
-    """By matrix products, for ``layout.probes()``.
+    """JᵀJ and -Jᵀr by matrix products, where the probes are ``layout.probes()``.
 
     :param groups: The residuals that touch each block, from ``Layout.group``.
     """
@@ -29,7 +29,7 @@ def gram_by_blocks(layout: Layout, groups: Tensor, table: Tensor) -> tuple[Arrow
 
 
 def gram_by_entries(layout: Layout, targets: Tensor, table: Tensor) -> tuple[Arrow, Tensor]:
-    """Entry by entry, for residuals that each touch so few coordinates that fewer probes tell them apart.
+    """JᵀJ and -Jᵀr entry by entry, where each residual depends on so few coordinates that fewer probes are enough.
 
     :param targets: From :func:`targets_of`.
     """
@@ -62,12 +62,12 @@ def _assemble(upper: Tensor, lower: Tensor) -> tuple[Arrow, Tensor]:
 
 
 def _gram(rows: Tensor) -> Tensor:
-    """X Xᵀ. A traced module cannot be saved with a Python function in it."""
+    """X Xᵀ, by plain operations under the JIT, which cannot save a custom autograd function."""
     return rows @ rows.mT if torch.jit.is_tracing() else _Gram.apply(rows)
 
 
 class _Gram(torch.autograd.Function):
-    """Its backward pass takes one product, where autograd's takes two."""
+    """X Xᵀ, with a gradient that takes one matrix product where autograd takes two."""
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor) -> Tensor:

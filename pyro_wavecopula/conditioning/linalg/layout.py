@@ -15,21 +15,25 @@ from .sparsity import pattern_of
 
 #: What the extra operations of a structured factorisation cost, in the units of :attr:`Layout.work`.
 _OVERHEAD = 40**3
-#: It must also do under this share of a dense one's arithmetic, to repay the gathering of its blocks.
+#: A structured factorisation is used only if it takes less than this share of a dense one's arithmetic.
 _WORTHWHILE = 0.7
 #: A coordinate with this many times the median number of ties is a hub, as an intercept is.
 _HUB = 3
-#: So many thresholds on the number of ties are tried, from the top; the first few also with cuts through a chain.
+#: Coordinates with more ties than a threshold are shared. This many thresholds are tried, from the highest down, and
+#: the first few also with evenly spaced shared coordinates, which cut a Markov chain into independent blocks.
 _THRESHOLDS = 48
 _THRESHOLDS_WITH_CUTS = 4
-#: A cut is so many coordinates thick, for a chain of that order, and cuts are at least so far apart.
+#: The orders of the Markov chains that can be cut, and the least distance between two cuts.
 _CUT_THICKNESSES = (1, 2)
 _LEAST_SPACING = 4
 
 
 @dataclass
 class Layout:
-    """No entry joins two blocks. Either part may be empty: that gives a block-diagonal or a dense matrix.
+    """A split of the coordinates into blocks, with no entry between two of them, and coordinates that all share.
+
+    Either part may be empty, which gives a block-diagonal or a dense matrix. A coordinate's *colour* is its place in
+    its block, or among the shared ones. A *probe* is the indicator vector of one colour.
 
     A *packed* vector lists the blocks' coordinates, with zeros as padding, and then the shared ones. A Cholesky
     factor draws them from last to first.
@@ -66,7 +70,7 @@ class Layout:
 
     @cached_property
     def _is_natural(self) -> bool:
-        """Whether packing changes nothing. Only the CPU gains enough from that to be asked."""
+        """Whether packing changes nothing. This is not tested on a GPU, where it would force a copy."""
         return self.order.is_cpu and self.order.tolist() == list(range(self.size))
 
     def pack(self, x: Tensor) -> Tensor:

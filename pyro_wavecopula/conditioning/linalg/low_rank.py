@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-#: A root is sought if it has at most one row for so many effects. Beyond, a dense factorisation is as cheap.
+#: R may have one row for this many effects. With more rows, a dense factorisation is as cheap.
 _EFFECTS_PER_ROW = 3
-#: The range of H is sampled by so many random products at first, and then by twice as many each time.
+#: The range of H is sampled by this many random products at first, and then by twice as many each time.
 _FIRST_PRODUCTS = 32
 #: An eigenvalue is rounding if it is under this power of the dtype's precision, times the largest.
 _ROUNDING_POWER = 2 / 3
@@ -27,10 +27,10 @@ def most_rows(effects: int) -> int:
     return effects // _EFFECTS_PER_ROW
 
 
-def thin_root(times_curvature: Callable[[Tensor], Tensor], like: Tensor, epsilon: float) -> Tensor:
-    """R, with H's eigenvalues made positive, by a randomised range finder (Halko, Martinsson and Tropp, 2011).
+def low_rank_root(times_curvature: Callable[[Tensor], Tensor], like: Tensor, epsilon: float) -> Tensor:
+    """The root R of H, with eigenvalues made positive, by a randomised range finder (Halko and others, 2011).
 
-    If it has :func:`most_rows`, then H has a higher rank, and R holds only its leading part.
+    If R has :func:`most_rows` rows, then H may have a higher rank, and R holds only its leading part.
 
     :param like: A float64 vector with one element for each effect.
     :param epsilon: The precision of the products.

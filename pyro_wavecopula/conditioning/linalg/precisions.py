@@ -9,7 +9,7 @@ from .arrow import Arrow
 from .cholesky import cholesky, dense_draw, log_det, solve
 from .layout import Layout
 
-#: This share of the diagonal is added where the prior gives none, lest rounding make P indefinite.
+#: This share of the diagonal is added where the prior gives none, so that rounding cannot make P indefinite.
 _JITTER = 1e-13
 
 

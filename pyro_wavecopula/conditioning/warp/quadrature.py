@@ -19,10 +19,10 @@ Gradient = Callable[[Tensor], Tensor]
 
 #: Nodes are evenly spaced quantiles of the standard normal, but for the outermost, which lie on the outermost knots.
 NODES = 32
-#: The log density is integrated on an even grid of so many points, out to so many SDs.
+#: The log density is integrated on an even grid of this many points, out to this many SDs.
 _GRID_POINTS = 61
 _GRID_REACH = 5.0
-#: A score is cut to this. Beyond it lies a wall, and one node there must not outweigh the rest.
+#: Scores are clipped to this, so that one node at which the density drops steeply cannot outweigh the rest.
 _MAX_SCORE = 20.0
 #: One measurement changes a log derivative by at most this, since it sees little beyond its nodes.
 _MAX_LOG_CHANGE = 1.5

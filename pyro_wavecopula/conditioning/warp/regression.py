@@ -11,17 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...model.density.density import CHUNK_ELEMENTS
 from .quadrature import NODES, Gradient, Warpable, measure
 from .spline import KNOTS, REACH, RadialBasis, Warp
 
-#: Measurements are made in chunks that hold about so many numbers.
-_CHUNK_ELEMENTS = 2_000_000
 #: The candidates for an output's noise over its signal. The last leaves it at zero.
 _NOISE_RATIOS = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0, 1e2, 1e6]
 #: The candidates for the kernel's length, in SDs of the design, and for the power of relevance that divides it.
 _LENGTHS = [1.5, 3.0]
 _RELEVANCE_POWERS = [0.0, 0.25, 0.5]
-#: The kernel is chosen for the first few modes, which hold nearly all of the divergence: shift, scale, skew and tails.
+#: The kernel is chosen to fit the first few shape coefficients, which matter most: shift, scale, skew and tails.
 _MAIN_MODES = 4
 
 
@@ -39,7 +38,7 @@ def fit_warp(frame: Warpable, gradient: Gradient, points: Tensor) -> Warp:
     whitener = (vectors * values.clamp(min=torch.finfo(sd.dtype).eps).rsqrt()) @ vectors.T / sd[:, None]
     kernel = RadialBasis(points.mean(0), whitener, torch.diag(torch.ones_like(sd)), points)
 
-    rows = max(1, _CHUNK_ELEMENTS // (NODES * len(frame.order) + frame.elements))
+    rows = max(1, CHUNK_ELEMENTS // (NODES * len(frame.order) + frame.elements))
     parameters = torch.cat([measure(frame, gradient, chunk) for chunk in points.split(rows)])
     basis = _modes().to(points)
     modes = parameters.nan_to_num(0, 0, 0) @ basis
@@ -61,7 +60,7 @@ def _modes() -> Tensor:
 
 
 def _choose_kernel(kernel: RadialBasis, outputs: Tensor) -> RadialBasis:
-    """A direction of θ is relevant as far as the outputs' linear regression on θ follows it."""
+    """The kernel with the highest marginal likelihood. Its length is shorter where the outputs change faster in θ."""
     inputs = kernel.squashed(kernel.points)
     coefficients = torch.linalg.pinv(inputs - inputs.mean(0)) @ outputs
     relevance, directions = torch.linalg.eigh(coefficients @ coefficients.T)

@@ -20,8 +20,9 @@ from .recorded import RecordedModel
 
 #: Batches are cut so that one forward pass writes about this many numbers.
 CHUNK_ELEMENTS = 2_000_000
-#: A kernel reuses its memory, so it takes at least this many points at a time. That fills its lanes and threads.
+#: The C interpreter reuses its memory, so it takes at least this many points at a time, to keep its threads busy.
 KERNEL_CHUNK = 64
+#: The rows in one minibatch of :meth:`Density.anchored`.
 MINIBATCH_ROWS = 4096
 #: Each differenced coordinate costs two more evaluations. Beyond this many, a fit would take hours.
 MAX_DIFFERENCED = 256
@@ -30,7 +31,7 @@ _COMPARED_SIZES = 2
 
 
 class Evaluation(NamedTuple):
-    """In float64, with no autograd graph. Without a gradient asked for, ``gradient`` has no columns."""
+    """Log densities and their gradients, in float64. ``gradient`` has no columns unless it was asked for."""
 
     log_density: Tensor  # (points,)
     gradient: Tensor  # (points, dim)
@@ -86,7 +87,7 @@ class Density:
         self._paths = Paths(self.joint, recorded.initial_point)
         self.noisy = bool(self.joint.shards.max(self._paths.random))
         by_kernel = None if self.noisy or self.leaves or self._paths.moving else kernel_cost(tape)
-        # One point at a time would never show a kernel to be right on several.
+        # The C interpreter is checked on a batch, so a batch must have at least two points.
         self.chunk = max(2 if by_kernel else 1, CHUNK_ELEMENTS // max(1, tape.elements))
         self._batched_cost = Cost(*map(self.joint.shards.max, by_kernel or self._tape_cost))
         self.reads_values = bool(self.joint.shards.max(self._paths.opaque_to_tapes))
@@ -98,13 +99,13 @@ class Density:
 
     @property
     def cost(self) -> Cost:
-        """Of a gradient on all the rows."""
+        """The cost of a gradient on all the rows."""
         part = self._part_cost()
         return Cost(len(self.parts) * part.call, len(self.parts) * part.point)
 
     @property
     def minibatch_cost(self) -> Cost:
-        """Of a gradient of :meth:`anchored`, which evaluates its anchor too."""
+        """The cost of a gradient of :meth:`anchored`, which evaluates its anchor too."""
         part = self._part_cost()
         return Cost(2 * part.call, part.point * MINIBATCH_ROWS / PART_ROWS)
 
@@ -150,7 +151,7 @@ class Density:
         finally:
             self._seed = outer
 
-    # What a comparison with the plain model asks and changes.
+    # The witness uses the methods below to test this density, and to correct it.
 
     def busiest_calls(self) -> list[tuple[int, bool]]:
         """The numbers of points most often evaluated at once, each with whether gradients were wanted."""
@@ -185,7 +186,7 @@ class Density:
         return True
 
     def treat_as_random(self) -> None:
-        """Take the model for one whose randomness no recording follows."""
+        """From now on, treat the density as random, and run the model afresh at each point."""
         self.noisy = self._paths.random = True
         self._paths.recordable = False
         while self.batched:
@@ -235,7 +236,7 @@ class Density:
         return found[0] if len(found) == 1 else Evaluation.join(found)
 
     def _chunks(self, points: Tensor, gradient: bool) -> Sequence[Tensor]:
-        """They are equal, so as to share one tape."""
+        """Split the points into batches that fit in memory, of equal size so that they can share one recording."""
         most = max(self.chunk, KERNEL_CHUNK) if self._gradients.has_kernel(gradient) else self.chunk
         return [points] if len(points) <= most else points.chunk(math.ceil(len(points) / most))
 
@@ -277,7 +278,7 @@ class Density:
 
 
 class _Linearised(torch.autograd.Function):
-    """Attaches gradients that are already known."""
+    """Gives autograd the gradients that were computed together with the log density."""
 
     @staticmethod
     def forward(ctx: Any, found: Evaluation, *inputs: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ class Joint:
     common_scale: float = 1.0
 
     def __call__(self, flat: Tensor, rows: Rows | None = None, validate: Validation = False) -> Tensor:
-        return _total(self.by_site(flat, rows, validate))
+        first, *others = self.by_site(flat, rows, validate).values()
+        return sum(others, first)
 
     def by_site(self, flat: Tensor, rows: Rows | None = None, validate: Validation = False) -> dict[str, Tensor]:
         run, _, log_dets = self.program.run_free(split(self.program.sites, flat), rows, validate)
@@ -94,11 +95,6 @@ def site_log_prob(msg: Message) -> Tensor:
         if isinstance(error, ValueError):
             raise ValueError(f"At site '{msg['name']}': {error}") from error
         raise
-
-
-def _total(terms: dict[str, Tensor]) -> Tensor:
-    first, *others = terms.values()
-    return sum(others, first)
 
 
 def _times(term: Tensor, factor: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""The ways to evaluate a model at many points, from the fastest to the plainest."""
+"""The ways (paths) to evaluate a model at many points: batched by vmap, from a recording, or in a loop."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
@@ -17,11 +17,6 @@ from .gradients import Gradients, agree
 from .intervals import TRUE, output_intervals
 from .joint import Joint
 
-#: How far a batched gradient may differ from a plain one, as a share of its largest element. Batched linear algebra
-#: rounds differently, and an ill-conditioned matrix magnifies that.
-_TOLERANCE = {torch.float64: 1e-3}
-_LOW_PRECISION_TOLERANCE = 0.05
-
 
 class Path(NamedTuple):
     #: Maps points ``(count, dim)``, then the indices of each plate whose rows vary, to log densities ``(count,)``.
@@ -30,7 +25,7 @@ class Path(NamedTuple):
 
 
 class Paths:
-    """Records one run of the model, to learn which paths are open to it and which of its checks can be waived.
+    """Records one run of the model, to learn which paths it allows, and which of its constraints need no testing.
 
     :ivar moving: The plates whose rows differ from one part of the data to the next.
     :ivar random: Whether the density is known to be random.
@@ -90,7 +85,7 @@ class Paths:
         return restricted(log_density, checks.passed.values())
 
     def _replay(self, flat: Tensor, *extras: Tensor) -> Tensor:
-        """The recording, which vmap can batch even if the model writes in place."""
+        """The log density from the recording, which vmap can batch even if the model writes in place."""
         if self._recording.fault or self.random or extras:
             raise RuntimeError("The recording would not follow the model.")
         log_density, *passed = self._checked_tape(flat, *self._params)
@@ -123,7 +118,7 @@ class Paths:
         return [slot for slot, bounds in zip(slots, output_intervals(tape)) if slot in varying and bounds != TRUE]
 
     def _gives(self, batched: Callable[..., Tensor], probes: Tensor, expected: Sequence[Tensor]) -> bool:
-        """vmap refuses some models, and has operations whose derivatives are wrong."""
+        """Whether ``batched`` gives what is ``expected``. vmap refuses some models, and gets some gradients wrong."""
         try:
             with seeded(PROBE_SEED):
                 found = Gradients(batched, trace=False)(probes, self.extras(self._rows))
@@ -135,7 +130,11 @@ class Paths:
 
 
 def gradient_tolerance(dtype: torch.dtype) -> float:
-    return _TOLERANCE.get(dtype, _LOW_PRECISION_TOLERANCE)
+    """How far a batched gradient may differ from a plain one, as a share of its largest element.
+
+    Batched linear algebra rounds differently, and an ill-conditioned matrix magnifies that.
+    """
+    return 1e-3 if dtype == torch.float64 else 0.05
 
 
 def _vmapped(point: Callable[..., Tensor], points: Tensor, *extras: Tensor) -> Tensor:

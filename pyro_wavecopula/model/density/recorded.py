@@ -1,4 +1,4 @@
-"""One recorded run of the model, from which the guide takes the parts that it needs to carry."""
+"""One recorded run of the model, from which the guide takes the maps onto the supports and the effects' priors."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -19,7 +19,7 @@ from ..sandbox.isolation import Rows, isolated
 from .joint import Joint
 from .standardise import extent
 
-#: A tape is compared with the model at so many points, and may differ from it by float32's rounding.
+#: A tape is compared with the model at this many points, and may differ from it by float32's rounding.
 _COMPARISONS = 3
 _RELATIVE_TOLERANCE = 1e-4
 
@@ -78,7 +78,7 @@ class RecordedModel:
         return reach
 
     def strays(self, role: str, hidden: float = 0.0) -> list[str]:
-        """The sites whose ``role`` the tape gets wrong at other points, as it will after a frozen branch."""
+        """The sites whose ``role`` the tape gets wrong at other points, as when the model branches on a latent."""
         tape = self.tape.select(self.role(role))
         labels = list(self._labels)
         strays = set()

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from .density import Density
 
-#: Up to this many parameters can be looked at one by one. More are taken for a network's weights.
+#: Up to this many parameters are scaled one by one. More are assumed to be a network's weights, and scaled together.
 FEW = 64
 #: Gradients are differenced over this share of a unit.
 _DIFFERENCE_STEP = 1e-3
-#: Many parameters' units are refined in so many rounds, each along so many random directions.
+#: Many parameters' units are refined in this many rounds, each along this many random directions.
 _ROUNDS = 6
 _DIRECTIONS = 4
-#: Those rounds end near one standard error, where a shorter step would be lost to float32's rounding.
+#: Those rounds difference over this share of a unit. A shorter step would be lost to float32's rounding.
 _PROBING_STEP = 0.1
 _LEAST_UNIT = 1e-12
 

@@ -16,14 +16,14 @@ _ONE_SD_BELOW = 0.1587
 
 
 class Extent(NamedTuple):
-    """Both broadcast to the shape of the unconstrained value."""
+    """A prior's centre and spread. Both broadcast to the shape of the unconstrained value."""
 
     centre: Tensor
     spread: Tensor
 
 
 def extent(fn: Distribution, like: Tensor) -> Extent | None:
-    """From the first that ``fn`` has of: a location and a scale, quantiles, a base distribution, and moments.
+    """The extent of ``fn``, from its location and scale, or else its quantiles, base distribution or moments.
 
     :param like: Gives the dtype and the device.
     """

@@ -22,10 +22,10 @@ from .validation import Validation, validating
 
 #: Subsampled data with more rows than this are visited in parts of this size.
 PART_ROWS = 16_384
-STATIC_SITES = (
+_STATIC_SITES = (
     "The latent sites and their shapes must be the same in every run: sample them all, and mask those not used."
 )
-#: How far from zero the first run puts the latents, in one attempt after another, while a matrix is singular.
+#: The first run puts the unconstrained latents within each of these distances of zero, until no matrix is singular.
 _SPREADS = (0.0, 1.0, 2.0, 2.0)
 
 
@@ -92,6 +92,7 @@ class Program:
 
     @property
     def opaque(self) -> list[Plate]:
+        """The subsampled plates whose data come already cut to a batch, so that the other rows cannot be reached."""
         return [plate for plate in self.subsampled.values() if plate.opaque]
 
     def names(self, site_kind: str) -> list[str]:
@@ -128,7 +129,7 @@ class Program:
             if name in self.hidden:
                 return self.neutral(msg, hidden)
             if name not in given:
-                raise ModelError(f"Site '{name}' appears in only some runs of the model. {STATIC_SITES}")
+                raise intermittent_site(name)
             site, value = given[name]
             opaque = [plate for plate in site.plates if plate.opaque]
             try:
@@ -148,12 +149,12 @@ class Program:
             shape = msg["fn"].shape()
             enumerated = len(shape) - value.dim() if self.enumerated else 0
             if value.shape != shape[enumerated:]:
-                raise ModelError(f"Site '{name}' changes its shape from run to run of the model. {STATIC_SITES}")
+                raise ModelError(f"Site '{name}' changes its shape from run to run of the model. {_STATIC_SITES}")
             return value
 
         run = self.run(fill, rows, self.enumerator(), validate)
         for name in given.keys() - values.keys():
-            raise ModelError(f"Site '{name}' appears in only some runs of the model. {STATIC_SITES}")
+            raise intermittent_site(name)
         return run, [values[name] for name in given], [log_dets[name] for name in given]
 
     def enumerator(self) -> list[Messenger]:
@@ -242,8 +243,12 @@ class Program:
         return site
 
 
+def intermittent_site(name: str) -> ModelError:
+    return ModelError(f"Site '{name}' appears in only some runs of the model. {_STATIC_SITES}")
+
+
 def _refuse_variational_process(model: Callable, latents: Sequence[str]) -> None:
-    """Their likelihood reads their own guide's parameters and not the latent, whose posterior is then its prior."""
+    """Refuse Pyro's variational Gaussian processes, whose likelihood reads their own guide and not the latent."""
     gp, process = sys.modules.get("pyro.contrib.gp.models"), getattr(model, "__self__", None)
     if gp is None or not isinstance(process, gp.VariationalGP | gp.VariationalSparseGP):
         return

@@ -38,7 +38,7 @@ class Site:
     event_dim: int
     plates: list[Plate]
     dtype: torch.dtype
-    rising: bool  # Whether each element is a rising function of its own unconstrained coordinate alone.
+    rising: bool  # Whether each element is an increasing function of its own unconstrained coordinate alone.
     dependent: bool = False  # Whether its support depends on other latents.
     unused: Tensor | None = None  # Elements that a mask cuts off from the whole model, as ``obs_mask`` does.
     centre: Tensor | None = None  # If the site is an angle, its value where its coordinates are zero.
@@ -62,7 +62,7 @@ class Site:
         log_det = transform.log_abs_det_jacobian(unconstrained, value)
         log_det = sum_rightmost(log_det, log_det.dim() - len(self.batch_shape))
         if self.unused is not None:
-            # With no density at all they would drift for ever. This gives them a standard normal one.
+            # Unused elements get a standard normal density, since with none their posterior would be improper.
             normal = -0.5 * (unconstrained.square() + math.log(2 * math.pi)).reshape(*self.batch_shape, -1).sum(-1)
             log_det = torch.where(self.unused, normal, log_det)
         return value, log_det

@@ -17,8 +17,8 @@ from torch.distributions.utils import lazy_property
 from ..sandbox.isolation import isolated, patched
 from .sites import elementwise, support_of
 
-#: Rounding alone can break these, and testing them costs a factorisation. A model that truly breaks one either fails
-#: in its own factorisation, or breaks it nearly everywhere, which the witness sees.
+#: Constraints that are left to the witness, because rounding alone can break them and a test costs a factorisation.
+#: A model that truly breaks one either fails in its own factorisation, or breaks it nearly everywhere.
 STRUCTURAL = tuple(
     type(constraint)
     for constraint in (
@@ -44,7 +44,7 @@ class Key(NamedTuple):
 
 
 class Checks:
-    """Gathers the checks of one run of a model, but for those that are ``waived``.
+    """Gathers the checks of one run of a model, except those that are ``waived``.
 
     :ivar passed: For each check, which elements pass it.
     """

@@ -18,7 +18,7 @@ from torch.distributions import Distribution
 #: The indices to give each subsampled plate, by its name.
 Rows = dict[str, Tensor]
 
-#: Probes leave the user's random state alone, and are the same in every process of a sharded fit.
+#: The seed of our own trial runs, which leave the user's random state alone and are the same in every process.
 PROBE_SEED = 0
 
 _LOCK = threading.RLock()

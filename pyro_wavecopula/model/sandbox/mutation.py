@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_buffer_registration_hook, register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
+from ...tapes.internals import leaves
+
 _WRITING_METHODS = {"__setitem__", "__set__", "__iand__", "__ior__", "__ixor__", "__ipow__", "__ifloordiv__"}
 #: These update the running statistics among their arguments, though nothing in their names or schemas says so.
 _NORMALISATIONS = {"batch_norm", "instance_norm"}
@@ -57,7 +59,7 @@ _Place = _Contents | _Attribute
 
 
 class ModelState(Messenger):
-    """As the handler of a model's first run, it finds where the model keeps state. :meth:`kept` then protects that.
+    """A handler for a model's first run, which finds where the model keeps state for :meth:`kept` to restore.
 
     It finds every outside tensor that is written in place, and the buffers, tensors and numbers of modules. What only
     the first run changes is taken for an initialisation, and stays.
@@ -139,8 +141,8 @@ class _WriteWatch(TorchFunctionMode):
             if _address(tensor) and _address(tensor) not in self.made:
                 self.state.note_write(tensor)
         result = func(*args, **kwargs)
-        given = {_address(tensor) for tensor in _tensors([*args, *kwargs.values()])}
-        self.made.update({_address(tensor) for tensor in _tensors([result])} - given)
+        given = {_address(tensor) for tensor in _tensors([args, kwargs])}
+        self.made.update({_address(tensor) for tensor in _tensors(result)} - given)
         return result
 
 
@@ -152,15 +154,11 @@ def _targets(name: str, args: tuple, kwargs: dict[str, Any]) -> list[Tensor]:
         targets += args[:1]
     if name in _NORMALISATIONS:
         targets += [*args[1:], *kwargs.values()]
-    return list(_tensors(targets))
+    return _tensors(targets)
 
 
-def _tensors(values: list | tuple) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
+def _tensors(values: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(values) if isinstance(leaf, Tensor)]
 
 
 def _address(tensor: Tensor) -> int:

@@ -18,7 +18,7 @@ from .mutation import ModelState
 class OwnParams(ModelState):
     """While :meth:`active`, the model reads and writes these values, and the user's store and modules keep theirs.
 
-    It is also a handler, under which the model's first run must go.
+    It is also a handler. The model's first run must be made under it, so that it learns which parameters there are.
     """
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class OwnParams(ModelState):
         self._users_store: Any = None  # The state of the user's param store, while this one is active.
         self._own_store: Any = {"params": {}, "constraints": {}}
         self._leaves: dict[str, Tensor] = {}  # The unconstrained parameters that are fitted.
-        self._resting: dict[str, Tensor] = {}  # Whichever data each leaf does not hold just now.
+        self._resting: dict[str, Tensor] = {}  # The user's values while this is active, and otherwise the fit's.
         self._local: dict[str, tuple[Tensor, constraints.Constraint]] = {}  # Those that only their modules hold.
 
     @contextmanager

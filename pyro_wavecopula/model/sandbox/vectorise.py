@@ -8,7 +8,7 @@ import torch
 
 
 def quiet_vmap(fn: Callable, randomness: str) -> Callable:
-    """vmap, less its warning that some operation is batched by a loop: a user can do nothing about that."""
+    """vmap, without its warning that an operation is batched by a loop, which a user can do nothing about."""
 
     def batched(*args: Any) -> Any:
         with warnings.catch_warnings():

@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.distributions import MixtureSameFamily, biject_to
 
 from ...errors import REJECTIONS, ModelError
-from ..program.program import STATIC_SITES, Program
+from ..program.program import Program, intermittent_site
 from ..program.shards import Shards
 from ..program.sites import Site, core, elementwise, support_of
 from ..sandbox.handlers import Message
@@ -142,7 +142,7 @@ class Latents(Messenger):
 
     def require_all(self) -> None:
         for name in self.given.keys() - self.values.keys():
-            raise ModelError(f"Site '{name}' appears in only some runs of the model. {STATIC_SITES}")
+            raise intermittent_site(name)
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if site_is_subsample(msg):
@@ -156,7 +156,7 @@ class Latents(Messenger):
             msg["value"] = self.program.neutral(msg)
             return
         if name not in self.given:
-            raise ModelError(f"Site '{name}' appears in only some runs of the model. {STATIC_SITES}")
+            raise intermittent_site(name)
 
         site, piece = self.given[name]
         unconstrained = piece.reshape(site.free_shape).to(site.dtype, copy=True)

@@ -21,15 +21,15 @@ _NEGLIGIBLE = 1e-4
 _ROUNDING = 16
 #: Beyond this magnitude, whether a term overflows is a matter of rounding.
 _OVERFLOW = 1e30
-#: How many times a point is jiggled in its last places, to see how much the model itself magnifies rounding.
-_JIGGLES = 4
+#: How many times a point is perturbed in its last digits, to see how much the model itself magnifies rounding.
+_PERTURBATIONS = 4
 #: The length of a finite difference, as a share of the direction given. It is long enough for float32.
 _STEP = 0.02
 #: A second difference is shorter by this power of the precision: to a quarter in float32, a twentieth in float64.
 _SHORTENING = 1 / 12
 #: A derivative may differ from its finite difference by this share, whatever the estimate of truncation error is.
 _SLACK = 2e-3
-#: The probes lie this far from the initial point. The near one tries each spread in turn, until it is finite.
+#: The first two test points lie this far from the initial point. The near one moves in until its density is finite.
 _NEAR_SPREADS = (0.3, 0.03, 0.003, 0.0)
 _FAR_SPREAD = 1.5
 
@@ -40,7 +40,7 @@ class Observation(NamedTuple):
 
 
 class Reconciler:
-    """Holds a density against the plain model. Random models are compared under one seed."""
+    """Compares a density with the plain model. Random models are compared under one seed."""
 
     def __init__(self, density: Density, plain: PlainModel) -> None:
         self.density = density
@@ -88,7 +88,7 @@ class Reconciler:
         return True
 
     def _calls(self, count: int) -> list[tuple[int, bool]]:
-        """Sizes of batch, and whether with gradients: those that have served, since each may have its own tape."""
+        """The batch sizes to test, each with whether to take gradients: those used most, as each has its own tape."""
         calls = sorted(self.density.busiest_calls(), key=lambda call: not call[1])
         return calls if calls and calls[0][1] else [(count, True), *calls]
 
@@ -131,19 +131,19 @@ class Reconciler:
     def _jitter(self, seen: Observation) -> float:
         """A bound on the model's own rounding error, which an ill-conditioned matrix makes far larger than usual."""
         with seeded(PROBE_SEED):
-            noise = torch.randn(_JIGGLES, len(seen.point)).to(seen.point)
+            noise = torch.randn(_PERTURBATIONS, len(seen.point)).to(seen.point)
         nearby = seen.point + _ROUNDING * self.epsilon * (1 + seen.point.abs()) * noise
         readings = [self.observe(point).reading for point in nearby]
         if any(math.isfinite(near.log_density) != math.isfinite(seen.reading.log_density) for near in readings):
             return math.inf
         changes = [abs(near.log_density - seen.reading.log_density) for near in readings]
-        # A model that moves as much without being jiggled is random, not ill-conditioned.
+        # A model that moves as much without being perturbed is random, not ill-conditioned.
         if not self.close(self.observe(seen.point).reading.log_density, seen.reading):
             return 0.0
-        return _JIGGLES * max(changes)
+        return _PERTURBATIONS * max(changes)
 
     def _same_under_other_seeds(self, seen: Observation) -> bool:
-        readings = (self.plain.read(seen.point, PROBE_SEED + 1 + attempt) for attempt in range(_JIGGLES))
+        readings = (self.plain.read(seen.point, PROBE_SEED + 1 + attempt) for attempt in range(_PERTURBATIONS))
         return all(self.close(reading.log_density, seen.reading) for reading in readings)
 
     def _suspects(self) -> list[Site]:
@@ -169,7 +169,7 @@ class Reconciler:
             # A jump in the density fails one difference, but hardly a shorter one on the other side too.
             return self._differs(seen, step) and self._differs(seen, -step * self.epsilon**_SHORTENING)
 
-        # In a sum over all sites, a steep one can hide another. So where there is cause, each is tried alone.
+        # In a sum over all sites, a steep one can hide another. So on any sign of a fault, each is tried alone.
         suspects = self._suspects()
         has_cause = self.density.reads_values or self.density.differenced
         if has_cause or self._differs(start, self._step(direction, suspects), gradients):

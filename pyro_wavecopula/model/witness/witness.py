@@ -1,4 +1,4 @@
-"""Holds what was fitted against the user's own model, run by plain Pyro. See ``docs/witness.md``."""
+"""Compares the density that was fitted with the user's own model, run by plain Pyro. See ``docs/witness.md``."""
 
 import math
 from collections import Counter
@@ -22,16 +22,18 @@ ToValues = Callable[[Tensor], dict[str, Tensor]]
 
 #: The nominal seconds that a witness spends by default.
 BUDGET = 0.1
-#: However dear a run is, this many typical draws are read, and one far draw.
+#: However costly a run is, the model is run at this many typical draws, and at one draw far out in the tails.
 _LEAST_TYPICAL = 2
 #: Two maps onto a support may differ by this many units in the last place. Stick-breaking accumulates rounding.
 _VALUE_ROUNDING = 1000
-#: A far draw that the model rejects counts against a path only if the path puts it within this many nats of a
-#: typical one. Further out, underflow rejects points at which nothing depends on the answer.
+#: A far draw that the model rejects is a disagreement only if our log density there is within this of a typical
+#: draw's. Further out, underflow makes the model reject points that have no mass anyway.
 _RELEVANT_NATS = 30.0
 
 
 class WitnessReport(NamedTuple):
+    """What the comparison with plain Pyro found."""
+
     #: Whether a fast path disagreed, and has been dropped from the density. What was fitted to it must be fitted again.
     refit: bool = False
     #: By site, the share of the typical draws that the model rejects.
