@@ -607,3 +607,8 @@ def test_the_plain_model_notices_a_site_that_is_gone():
     program = Program(lambda: normal("rare") if normal() < 20 else None)
     with pytest.raises(ModelError, match="Site 'rare' appears in only some runs"):
         PlainModel(program, Shards()).read(torch.tensor([25.0, 0.0]))
+
+
+def test_randomness_at_a_single_draw_is_not_hidden_by_a_shared_seed():
+    case = Case(with_factor(lambda x: x * torch.rand(()) if x > 20 else x))
+    assert case.witness(column(0.0, 1.0), column(26.0)).refit and case.density.noisy
