@@ -95,7 +95,7 @@ def bijection(msg: Message) -> Transform:
         ) from None
 
 
-def support_of(fn: Distribution) -> constraints.Constraint:
+def support_of(fn: Any) -> constraints.Constraint:
     """The support, in a form that ``biject_to`` knows. A mixture has the support of its first component."""
     mixture = core(fn)
     if not isinstance(mixture, MixtureSameFamily):
