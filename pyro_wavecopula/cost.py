@@ -1,9 +1,10 @@
-"""Every price that the package plans by.
+"""Every price that the package plans by, and the one budget of a verdict.
 
 Work is measured in *nominal seconds*: counts of operations times the prices here, which are about what they take on a
 laptop. No plan reads a clock, so a seed repeats a fit on any machine and under any load.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 #: A gradient by torch: for each tensor operation, each number that it writes, and each flop of a matrix product.
@@ -84,3 +85,58 @@ def of_conditioning(stages: int, flops: float, entries: float, factorisations: i
 def of_leapfrog(dim: int) -> Cost:
     """The arithmetic of one step of Hamiltonian Monte Carlo, apart from its gradient."""
     return Cost(2.5e-4, 2.5e-8 * dim)
+
+
+def of_sweep(leading: int, dim: int) -> Cost:
+    """The arithmetic of one Metropolis move, apart from its density, with a mixture over ``leading`` coordinates."""
+    return Cost(1.2e-3, 2e-7 * (5 + leading) + 2.5e-8 * dim)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The one budget of a verdict, in nominal seconds. Every limit on its work is here, and is set by ``effort``.
+
+    The steps come in the order of these methods: importance weights, the search for left-out mass, and then chains,
+    which run until the status is known or :attr:`total` is spent.
+    """
+
+    effort: float = 1.0
+
+    @property
+    def total(self) -> float:
+        """About two minutes at ``effort=1``."""
+        return 115 * self.effort
+
+    @property
+    def small(self) -> float:
+        """Work that is estimated to take less than this is always done, even where less would do."""
+        return self.total / 300
+
+    def for_weights(self, correction: float) -> float:
+        """Half of the total, but no more than a ``correction`` by chains would cost in their place."""
+        return min(self.total / 2, max(self.small, correction))
+
+    def for_search(self, doubt: float) -> float:
+        """The most that a search may take. It aims at :attr:`small`.
+
+        :param doubt: The cost of the work that the guide's known faults will call for anyway.
+        """
+        return min(self.total / 4, max(4 * self.small, doubt / 4))
+
+    def for_chains(self, is_mixing: bool, growth: float) -> float:
+        """Chains that have not begun to mix get a quarter of the total. Those that are nearly done may overrun by half.
+
+        :param growth: How many times as long they are forecast to need to run.
+        """
+        if not is_mixing:
+            return self.total / 4
+        return self.total * (1.5 if 1 < growth <= 1.5 else 1)
+
+    @property
+    def gradients(self) -> float:
+        """The most for each chain, so that a tiny model that never mixes gives up sooner."""
+        return 40_000 * self.effort
+
+    def for_comparison(self, chains: float, is_correcting: bool) -> float:
+        """For further draws of the guide, once ``chains`` have cost so much: little if those will be the answer."""
+        return chains * (0.04 if is_correcting else 0.5)

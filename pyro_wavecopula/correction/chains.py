@@ -11,13 +11,16 @@ from torch import Tensor
 from ..approximation import Approximation
 from ..errors import ModelError
 from ..model.density.density import Density
-from ..sampler.adaptation import Tuning
+from ..sampler.adaptation import MAX_LEAPFROGS, Tuning
 from ..sampler.history import ChainHistory, Draw
 from ..sampler.lockstep import Lockstep
 from .coordinates import Coordinates, candidates
+from .jumps import Jumps
 
-#: The coordinates are chosen anew after each block of this many iterations, of which so many let the tuning settle.
+#: Coordinates are judged on a block of this many iterations, of which the first so many let the tuning settle.
 BLOCK, SETTLING = 12, 4
+#: They may change after any block up to this iteration, and then only each time that the run has doubled.
+LAST_FREE_CHOICE = 10 * BLOCK
 #: The best that coordinates can do: so many leapfrog steps an iteration (more in many dimensions), and so many
 #: iterations an effective draw.
 IDEAL_LEAPFROGS, IDEAL_CORRELATION_TIME = 4, 2.0
@@ -56,6 +59,8 @@ class ChainRun:
         self._recent: list[tuple[Tensor, dict[str, Tensor]]] = []
         self.spent, self.gradients = 0.0, 0
         self.block: Block | None = None
+        self._next_choice = 0
+        self._jumps = Jumps.restore(approximation.setup, density, history.jumps) if history.jumps else None
         self._enter(history.coordinates)
 
     @property
@@ -63,12 +68,20 @@ class ChainRun:
         """Nominal seconds for every chain to make one effective draw, if all goes as well as it can."""
         return min(map(self._ideal_cost, self._candidates.values()))
 
+    def add_jumps(self, jumps: Jumps) -> None:
+        """From now on, follow each trajectory with these Metropolis moves."""
+        self._jumps, self.history.jumps = jumps, jumps.stored()
+
     def step(self) -> None:
         """One iteration of every chain."""
         history = self.history
         sampler = self._samplers[history.coordinates]
         used = sampler.gradients
-        statistics = sampler.step()._asdict()
+        statistics = sampler.step(self._jumps.max_leapfrogs if self._jumps else MAX_LEAPFROGS)._asdict()
+        if self._jumps:
+            moved = self._jumps.move(sampler.state.original)
+            sampler.move_to(self._candidates[history.coordinates].from_model(moved))
+            self.spent += self._jumps.cost.batch(history.chains)
         statistics |= {"diverging": statistics["diverging"].int(), "lp": sampler.state.original_log_density}
         self._charge(sampler.gradients - used)
         history.add(sampler.state.original.to(self._dtype), statistics)
@@ -78,7 +91,7 @@ class ChainRun:
         cost_per_iteration = self._leapfrog_cost() * sampler.tuning.length / sampler.tuning.step_size
         if len(self._recent) == BLOCK:
             self._end_block(cost_per_iteration)
-        elif len(self._recent) > SETTLING:
+        elif len(self._recent) > SETTLING and history.iterations <= LAST_FREE_CHOICE:
             # Even if every draw were as good as can be, the rest of the block might not be worth its cost.
             self._choose(cost_per_iteration * IDEAL_CORRELATION_TIME, EARLY_SWITCH_GAIN)
 
@@ -89,7 +102,9 @@ class ChainRun:
         cost = cost_per_iteration * _correlation_time(torch.stack([position for position, _ in settled]))
         cost *= 1 + divergences / COSTLY_DIVERGENCES
         self.block, self.history.costs[self.history.coordinates] = Block(acceptance, divergences), cost
-        self._choose(cost, SWITCH_GAIN)
+        if self.history.iterations >= self._next_choice:
+            self._choose(cost, SWITCH_GAIN)
+            self._next_choice = 2 * self.history.iterations if self.history.iterations > LAST_FREE_CHOICE else 0
 
     def _choose(self, cost: float, gain: float) -> None:
         """Leave the present coordinates, where an effective draw has this ``cost``, for any that promise the gain."""

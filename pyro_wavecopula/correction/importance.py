@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..approximation import Approximation, Setup
-from ..arviz_api import pareto_k
+from ..arviz_api import pareto_smoothed
 from ..cost import DRAWN_COORDINATE, VALUE_SHARE
 from ..model.density.density import Density
 
@@ -18,7 +19,10 @@ KHAT_LIMIT = 0.7
 BATCH = 500
 
 
-class Weights(NamedTuple):
+@dataclass(frozen=True)
+class Weights:
+    """Every estimate but the ELBO uses the Pareto-smoothed weights, which are the ones that k̂ vouches for."""
+
     log: Tensor  # log p(z, data) - log q(z), of shape (draws,); -inf where the density is zero.
 
     @property
@@ -28,12 +32,12 @@ class Weights(NamedTuple):
 
     @property
     def log_evidence(self) -> float:
-        return self.log.logsumexp(0).item() - math.log(len(self.log))
+        return self.smoothed.logsumexp(0).item() - math.log(len(self.log))
 
     @property
     def efficiency(self) -> float:
         """The effective share of the draws."""
-        return (1 / (len(self.log) * self.log.softmax(0).square().sum())).nan_to_num(0).item()
+        return (1 / (len(self.log) * self.smoothed.softmax(0).square().sum())).nan_to_num(0).item()
 
     @property
     def impossible_share(self) -> float:
@@ -42,7 +46,27 @@ class Weights(NamedTuple):
 
     @property
     def khat(self) -> float:
-        return pareto_k(self.log.clamp(min=-1e300).cpu().numpy())
+        return self._fitted[1]
+
+    @property
+    def smoothed(self) -> Tensor:
+        """The log weights, with the largest replaced by quantiles of the Pareto distribution that fits them."""
+        return self._fitted[0]
+
+    @cached_property
+    def _fitted(self) -> tuple[Tensor, float]:
+        is_possible = self.log.isfinite()
+        if is_possible.sum() < tail_size(len(self.log)):
+            return self.log, math.inf
+        log = self.log.clamp(min=self.log.max() - 1e4)
+        normalised, khat = pareto_smoothed(log.cpu().numpy())
+        change = torch.from_numpy(normalised).to(log) - log
+        return self.log + change - change[log.argmin()], khat
+
+
+def tail_size(draws: int) -> int:
+    """How many of the largest weights are smoothed, at most."""
+    return math.ceil(min(draws / 5, 3 * math.sqrt(draws))) + 1
 
 
 def draw_cost(setup: Setup) -> float:

@@ -44,10 +44,10 @@ def _advice(state: FitState) -> str:
     diagnosis, ending = state.verdict.diagnosis, state.history.ending
     if diagnosis.status in ("verified", "corrected") and (ending == "converged" or not state.target.program.params):
         return "summary() or to_arviz()."
+    if state.verdict.is_beyond_repair:
+        return f"{diagnosis.remedy}."
     if ending == "skips":
         return "give each site a prior whose support is where the model is defined."
     if ending != "converged":
         return "go on with fit(..., guide=result.guide). If it never settles, the posterior may be improper."
-    if state.guide.setup is not None and state.guide.setup.rival:
-        return "constrain the model to one mode, or use a sampler that can cross between them."
     return "refine(), to run chains until they converge."

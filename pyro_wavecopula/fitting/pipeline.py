@@ -131,7 +131,7 @@ def _correction_cost(plan: Plan | None, density: Density) -> float:
         return math.inf
     leapfrog = leapfrog_cost(density, program.dim)
     cost = plan.typical_cost(leapfrog, plan.chain_count(leapfrog))
-    return cost if cost <= plan.budget else math.inf
+    return cost if cost <= plan.budget.total else math.inf
 
 
 def _judge(

@@ -6,7 +6,6 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +16,6 @@ from torch import Tensor
 
 from ..arguments import choose_sites, require_count
 from ..arviz_api import from_groups, summarise
-from ..correction.importance import KHAT_LIMIT, weigh
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
 from ..model.sandbox.isolation import exclusive, seeded
@@ -31,6 +29,7 @@ from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, wr
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.decide import Verdict
 from ..verdict.diagnosis import Diagnosis, Status
+from ..verdict.marginal_likelihood import log_evidence
 from ..verdict.plan import Plan
 from . import saving
 from .cross_validation import CrossValidation
@@ -296,11 +295,7 @@ class Fit:
         plan, earlier = Plan(False, effort, chains, gradients, num_samples), self._current().verdict
         with self._as_fitted("check()", seed):
             verdict = judge(self.guide.approximation(), self._state.target, plan)
-        if earlier.diagnosis.from_chains and not verdict.is_beyond_repair:
-            found = verdict.diagnosis
-            corrections = found.problems or earlier.diagnosis.corrections
-            kept = replace(earlier.diagnosis, drifts=found.drifts, corrections=corrections)
-            verdict = earlier._replace(diagnosis=kept)
+        verdict = verdict.with_correction(earlier)
         self._record(verdict)
         warn_unless_ok(verdict.diagnosis)
         return verdict.diagnosis
@@ -318,17 +313,20 @@ class Fit:
         return self
 
     def log_evidence(self, num_samples: int = 10_000, *, seed: int | None = None) -> float:
-        """The log marginal likelihood, by importance sampling from the guide. It warns if k̂ is over 0.7."""
+        """The log marginal likelihood, over every mode and labelling that the verdict found.
+
+        It comes from importance sampling, and warns if the weights are unreliable: that is, if k̂ is over 0.7.
+        """
         num_samples = require_count("num_samples", num_samples)
         with self._as_fitted("log_evidence()", seed):
             if reason := self._state.target.obstacle():
                 raise ModelError(f"The evidence cannot be estimated: {reason}.")
-            weights = weigh(self.guide.approximation(), self._state.target.density, num_samples)
-        if not weights.khat <= KHAT_LIMIT:
-            warnings.warn(
-                f"The log evidence may be too low: k-hat is {weights.khat:.2f}.", PosteriorWarning, stacklevel=2
+            estimate, doubt = log_evidence(
+                self.guide.approximation(), self._state.target.density, self._current().verdict, num_samples
             )
-        return weights.log_evidence
+        if doubt:
+            warnings.warn(f"The log evidence may be too low: {doubt}.", PosteriorWarning, stacklevel=2)
+        return estimate
 
     def plot_elbo(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the ELBO at each step."""

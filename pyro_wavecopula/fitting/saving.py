@@ -16,6 +16,7 @@ from ..model.program.program import Program
 from ..model.program.shards import Shards
 from ..model.program.sites import difference
 from ..model.sandbox.params import OwnParams
+from ..scouting.modes import Mode
 from ..storage import records
 from ..storage.fit_file import StoredFit, decode_chains, encode_chains
 from ..verdict.decide import Verdict
@@ -36,6 +37,7 @@ def to_stored(state: FitState) -> StoredFit:
     points = approximation.draw(setup.noise(1))[0] if chains is None else chains.latest
     point = points[0].to(setup.dtype, copy=True)
     rows = {"drifts": list(map(list, diagnosis.drifts)), "evidence": list(map(list, diagnosis.evidence))}
+    rows["modes"] = list(map(list, diagnosis.modes))
     return StoredFit(
         options={name: getattr(state.guide.options, name) for name in _OPTIONS},
         setup=records.encode(setup),
@@ -76,6 +78,7 @@ def from_stored(stored: StoredFit, model: Callable, args: tuple, kwargs: dict[st
     diagnosis = Diagnosis(**stored.diagnosis)
     diagnosis.drifts = [Drift(*row) for row in diagnosis.drifts]
     diagnosis.evidence = [SiteEvidence(*row) for row in diagnosis.evidence]
+    diagnosis.modes = [Mode(*row) for row in diagnosis.modes]
     chains = None if stored.chains is None else decode_chains(stored.chains, program.device)
     return FitState(guide, target, params, History(**stored.history), Verdict(diagnosis, chains))
 

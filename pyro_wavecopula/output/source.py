@@ -45,25 +45,29 @@ class Source(NamedTuple):
         return self._values(self._shuffled(self.history, count))
 
     def chained(self, count: int) -> Chained:
-        """Every chain, evenly thinned to the same length: ``count`` draws, rounded up to a multiple of the chains."""
+        """Every chain, evenly thinned to the same length: ``count`` draws, rounded up to a multiple of the chains.
+
+        Only a count that is smaller than the number of chains leaves any out.
+        """
         count = require_count("num_samples", count)
         history = self.history
         if history is None:
             return Chained(self.chunks(count), 1, count, {})
         require_memory(count, 2 * history.latest[0].nbytes)  # The chains' positions, and the sites' values.
-        length = math.ceil(count / history.chains)
+        chains = min(count, history.chains)
+        length = math.ceil(count / chains)
         missing = max(0, length - len(history.draws))
         further = islice(self._run_on(history), missing)
         draws = history.draws + list(tqdm(further, "Sampling", missing, leave=False, delay=_PATIENCE))
         picks = [(index + 1) * len(draws) // length - 1 for index in range(length)]
 
-        z = torch.stack([draws[pick].position for pick in picks], 1).flatten(0, 1)
-        columns = {name: torch.stack([d.statistics[name] for d in draws], 1) for name in draws[0].statistics}
+        z = torch.stack([draws[pick].position[:chains] for pick in picks], 1).flatten(0, 1)
+        columns = {name: torch.stack([d.statistics[name][:chains] for d in draws], 1) for name in draws[0].statistics}
         statistics = {name: column[:, picks] for name, column in columns.items()}
         # A divergence in a dropped draw is shown at the next one kept.
         so_far = columns["diverging"].cumsum(1)[:, picks]
         statistics["diverging"] = so_far.diff(dim=1, prepend=torch.zeros_like(so_far[:, :1])) > 0
-        return Chained(self._values(iter([z])), history.chains, len(z), statistics)
+        return Chained(self._values(iter([z])), chains, len(z), statistics)
 
     def _shuffled(self, history: ChainHistory, count: int) -> Iterator[Tensor]:
         kept = history.positions().flatten(0, 1)

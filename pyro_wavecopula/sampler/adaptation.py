@@ -1,6 +1,7 @@
 """The step size and the trajectory length, tuned across the chains.
 
-There is no separate warm-up: the changes die down as the run goes on, and each chain has only a small say in them.
+Every change is at most a constant over the root of the iteration, and the values stay within fixed bounds. That is the
+diminishing adaptation under which Roberts and Rosenthal (2007) show that adaptive chains converge to their target.
 """
 
 import math
@@ -15,9 +16,9 @@ TARGET_ACCEPTANCE = 0.8
 #: The step size's log moves by this much for each unit of error in the acceptance, and by half that after so many
 #: iterations.
 STEP_GAIN, STEP_HALF_LIFE = 2.0, 10
-#: It falls by this much times the share of chains that diverged, however late. As the recovery from that slows, a
-#: long run settles on a step that survives a funnel's neck.
-DIVERGENCE_PENALTY = 8.0
+#: It falls by this much times the share of chains that diverged, and by less after so many iterations. The recovery
+#: from that dies away faster, so a long run settles on a step that survives a funnel's neck.
+DIVERGENCE_PENALTY, PENALTY_ITERATIONS = 8.0, 200
 #: Neither the step size nor the length more than halves or doubles in one iteration.
 MAX_CHANGE = math.log(2)
 #: In whitened units. Leapfrog steps on a standard normal are unstable from 2.
@@ -52,7 +53,8 @@ def adapt(tuning: Tuning, trajectory: Trajectory, projection: Projection, times:
     """The tuning for the next iteration, after trajectories that lasted ``times``."""
     shortfall = trajectory.accuracy.mean().item() - TARGET_ACCEPTANCE
     change = STEP_GAIN / (1 + tuning.iteration / STEP_HALF_LIFE) * shortfall
-    change -= DIVERGENCE_PENALTY * trajectory.divergent.double().mean().item()
+    penalty = DIVERGENCE_PENALTY / math.sqrt(1 + tuning.iteration / PENALTY_ITERATIONS)
+    change -= penalty * trajectory.divergent.double().mean().item()
     step_size = min(MAX_STEP, max(MIN_STEP, tuning.step_size * _factor(change)))
 
     gradient = _length_gradient(projection, trajectory, times)

@@ -1,7 +1,7 @@
 """What a run of chains keeps: its later draws, thinned to fit in memory, and what it needs in order to go on."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ class ChainHistory:
     :ivar gradients: How many each chain has used.
     :ivar coordinates: The name of the coordinates that the chains are in, whose ``tuning`` this is.
     :ivar costs: By the name of any coordinates that were tried, what an effective draw cost in them.
+    :ivar jumps: What defines the Metropolis moves that follow each trajectory, if there are any.
     """
 
     latest: Tensor
@@ -38,12 +39,15 @@ class ChainHistory:
     coordinates: str = "model"
     tuning: Tuning | None = None
     costs: dict[str, float] = field(default_factory=dict)
+    jumps: dict[str, Any] | None = None
 
     @property
     def chains(self) -> int:
         return len(self.latest)
 
     def add(self, position: Tensor, statistics: dict[str, Tensor]) -> None:
+        if self.draws:  # Chains from an earlier release go on with the statistics that they have.
+            statistics = {name: statistics[name] for name in self.draws[0].statistics}
         self.latest, self.iterations = position, self.iterations + 1
         draws = [*self.draws, Draw(self.iterations, position, statistics)]
         if len(draws) > 1 and draws[-2].iteration % self.spacing:

@@ -15,7 +15,7 @@ DIVERGENCE = 100.0
 
 class State(NamedTuple):
     position: Tensor  # (chains, dim)
-    log_density: Tensor  # (chains,); -inf or NaN where the density is zero.
+    log_density: Tensor  # (chains,); -inf where the density is zero, and NaN where it could not be computed.
     gradient: Tensor  # (chains, dim)
     # Where the positions are a change of variables, the same points before it. They are only carried along.
     original: Tensor  # (chains, dim)
@@ -34,6 +34,7 @@ class Trajectory(NamedTuple):
     acceptance: Tensor  # (chains,): the probability that it had.
     accuracy: Tensor  # (chains,): the same, but ignoring an edge of the support, which no step size would avoid.
     divergent: Tensor  # (chains,)
+    energy: Tensor  # (chains,): the Hamiltonian of the state that was kept.
 
 
 def transition(
@@ -42,12 +43,13 @@ def transition(
     """Take ``num_steps`` leapfrog steps, with a ``step_size`` of shape ``(chains, 1)``, then accept or reject.
 
     A trajectory is rejected if it ever diverges or leaves the support. So is its reverse, which keeps the balance.
+    A density or a gradient that cannot be computed is a divergence, since there may be mass there.
     """
     momentum = torch.randn(start.position.shape, dtype=torch.float32, device=step_size.device).to(step_size.dtype)
     start_energy = _energy(start, momentum)
     half_step, state, force = 0.5 * step_size, start, metric.whiten_gradient(start.gradient)
     alive = torch.ones_like(start_energy, dtype=torch.bool)
-    error = torch.full_like(start_energy, math.nan)  # The last finite energy error.
+    error = torch.full_like(start_energy, math.nan)  # The last energy error inside the support.
 
     for _ in range(num_steps):
         momentum = momentum.addcmul_(half_step, force)
@@ -58,15 +60,16 @@ def transition(
         momentum = momentum.addcmul_(half_step, force)
 
         latest = _energy(state, momentum) - start_energy
-        alive &= latest.isfinite()
-        error = torch.where(alive, latest, error)
-        alive &= latest < DIVERGENCE
+        alive &= state.log_density != -math.inf
+        error = torch.where(alive, latest.nan_to_num(math.inf, math.inf, math.inf), error)
+        alive &= error < DIVERGENCE
 
     accuracy = (-error).clamp(max=0).exp().nan_to_num(0)
     acceptance = accuracy * alive
     accepted = torch.rand_like(acceptance) < acceptance
     chosen = (torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in zip(state, start))
-    return State(*chosen), Trajectory(state.position, momentum, acceptance, accuracy, error >= DIVERGENCE)
+    energy = start_energy + torch.where(accepted, error, 0)
+    return State(*chosen), Trajectory(state.position, momentum, acceptance, accuracy, error >= DIVERGENCE, energy)
 
 
 def _energy(state: State, momentum: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ LENGTH_JITTER = 0.5
 #: Each step size is cut by a factor of up to 10, raised to a uniform to this power. So most are nearly whole, and a
 #: few can enter or leave a region that is much narrower than the rest.
 STEP_JITTER_POWER = 12
-#: The metric is estimated at this iteration, and again whenever the count has doubled.
+#: The metric is estimated at this iteration, and again whenever the count has doubled. Changes that come ever more
+#: rarely leave the chains' averages right (Chimisov, Łatuszyński and Roberts, 2018).
 FIRST_WINDOW = 10
 #: A length that suited a poorer metric would take hundreds of iterations to shrink, so a new metric cuts it. After this
 #: iteration the metric changes little, and a long trajectory has been earned.
@@ -33,6 +34,7 @@ class Statistics(NamedTuple):
     diverging: Tensor
     step_size: Tensor
     n_steps: Tensor
+    energy: Tensor
 
 
 class Lockstep:
@@ -63,11 +65,11 @@ class Lockstep:
         self.state = self.evaluate(positions)
         self.gradients += 1
 
-    def step(self) -> Statistics:
+    def step(self, max_leapfrogs: int = MAX_LEAPFROGS) -> Statistics:
         """Move every chain by one trajectory."""
         start, tuning = self.state, self.tuning
         length = tuning.length * (1 + LENGTH_JITTER * (2 * torch.rand(()).item() - 1))
-        most = min(MAX_LEAPFROGS, LEAPFROG_RAMP * (1 + tuning.iteration))
+        most = min(max_leapfrogs, LEAPFROG_RAMP * (1 + tuning.iteration))
         num_steps = max(1, min(most, round(length / tuning.step_size)))
         step_size = tuning.step_size * 0.1 ** (torch.rand_like(start.log_density) ** STEP_JITTER_POWER)
 
@@ -78,9 +80,10 @@ class Lockstep:
             self._project(start.position), self._project(trajectory.end), trajectory.velocity @ self._widest
         )
         tuning = adapt(tuning, trajectory, projection, num_steps * step_size)
-        self.tuning = tuning._replace(length=min(tuning.length, MAX_LEAPFROGS * tuning.step_size))
+        self.tuning = tuning._replace(length=min(tuning.length, max_leapfrogs * tuning.step_size))
         self._observe()
-        return Statistics(trajectory.acceptance, trajectory.divergent, step_size, torch.full_like(step_size, num_steps))
+        n_steps = torch.full_like(step_size, num_steps)
+        return Statistics(trajectory.acceptance, trajectory.divergent, step_size, n_steps, trajectory.energy)
 
     def _project(self, positions: Tensor) -> Tensor:
         return self.metric.whiten(positions - self._centre) @ self._widest

@@ -11,7 +11,7 @@ from ..sampler.history import ChainHistory, Draw
 from .archive import foreign_file, read_archive, write_archive
 
 FORMAT, VERSION = "pyro-wavecopula fit", 3
-_CHAIN_FIELDS = ["capacity", "iterations", "gradients", "spacing", "coordinates", "costs"]
+_CHAIN_FIELDS = ["capacity", "iterations", "gradients", "spacing", "coordinates", "costs", "jumps"]
 
 
 class StoredFit(NamedTuple):
@@ -50,6 +50,8 @@ def from_content(content: dict[str, Any], name: str) -> StoredFit:
         )
     if content["version"] == 1:
         content = _from_format_1(content)
+    if content["version"] <= 2:
+        content = _from_format_2(content)
     return StoredFit(**{field: content[field] for field in StoredFit._fields})
 
 
@@ -86,3 +88,11 @@ def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
         "evidence": [],
     }
     return content | {"diagnosis": diagnosis | migrated, "chains": None}
+
+
+def _from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Its verdicts made no search for other modes. They keep their status, and say so."""
+    note = "It was not scouted for other modes, as earlier releases could not do that: call check() to search."
+    diagnosis, chains = content["diagnosis"], content["chains"]
+    diagnosis = diagnosis | {"notes": [note] if diagnosis["chains"] else []}
+    return content | {"diagnosis": diagnosis, "chains": chains and chains | {"jumps": None}}

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import pandas as pd
 
+from ..scouting.modes import Mode
 from .drift import Drift
 
 Status = Literal["verified", "corrected", "wrong", "unverified"]
@@ -37,6 +38,13 @@ class Diagnosis:
     :ivar skipped: Sentences on what could not be settled, and why.
     :ivar corrections: Sentences on the guide's errors that the chains' draws do not share.
     :ivar from_chains: Whether a fit's draws are the chains', and not the guide's.
+    :ivar divergences: How many of the chains' trajectories diverged, after their warm-up.
+    :ivar scouted: Whether the priors' whole range was searched for mass that the guide leaves out. If not, the status
+        holds only near the mode that the guide found.
+    :ivar left_out: The share of the posterior's mass that the search found beyond the guide's reach.
+    :ivar modes: The posterior's separate modes, if several were found: each one's mass, and a scalar's median in it.
+    :ivar labellings: How many relabellings of a mixture have the same density. The draws show one of them.
+    :ivar notes: Sentences on how far the verdict reaches.
     """
 
     khat: float = math.nan
@@ -55,6 +63,13 @@ class Diagnosis:
     evidence: list[SiteEvidence] = field(default_factory=list)
     #: For a file of format 1, whose weaker checks had found no problem.
     passed_earlier_checks: bool = False
+    scouted: bool = False
+    left_out: float = 0.0
+    modes: list[Mode] = field(default_factory=list)
+    labellings: int = 1
+    notes: list[str] = field(default_factory=list)
+    #: What to call next, if the status is "wrong".
+    remedy: str = ""
 
     @property
     def ok(self) -> bool:
@@ -85,6 +100,7 @@ class Diagnosis:
             first = "Corrected: the draws come from Hamiltonian Monte Carlo chains that converged"
         elif self.status == "wrong":
             first = f"Wrong. Do not trust this posterior: {listed(self.problems, '; ')}"
+            first += f"; {self.remedy}" if self.remedy else ""
         elif self.from_chains:
             first = "Unverified: the draws come from chains that are nearer than the guide, but have not converged"
         else:
@@ -92,7 +108,7 @@ class Diagnosis:
         sentences = [f"{first} ({self._methods()})." if self._methods() else f"{first}."]
         if self.corrections:
             sentences.append(f"In the guide alone, {listed(self.corrections, '; ')}.")
-        return sentences + self.skipped
+        return sentences + self.notes + self.skipped
 
     def __repr__(self) -> str:
         table = self.table.dropna(axis=1, how="all").round(3)
@@ -102,6 +118,7 @@ class Diagnosis:
         methods = []
         if self.chains:
             methods.append(f"{self.chains} chains of {self.gradients:,} gradients")
+            methods.append(f"{self.divergences:,} divergence{'' if self.divergences == 1 else 's'}")
         if sizes := [found.ess_bulk for found in self.evidence if not math.isnan(found.ess_bulk)]:
             methods.append(f"at least {min(sizes):,.0f} effective draws")
         if not math.isnan(self.khat):

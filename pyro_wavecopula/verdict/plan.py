@@ -1,4 +1,4 @@
-"""How much a verdict may cost, and how that is shared out. Costs are counted and never timed, so a seed repeats it."""
+"""What the user asks of a verdict, and the number of chains and of kept draws that follow from it."""
 
 import math
 from dataclasses import dataclass
@@ -6,16 +6,13 @@ from numbers import Real
 from typing import Literal
 
 from ..arguments import require_count
-from ..cost import Cost
+from ..cost import Budget, Cost
 
 Refine = bool | Literal["auto"]
 
-#: Nominal seconds at ``effort=1``: about as many real ones on a laptop.
-BUDGET = 115.0
-#: The most gradients of each chain at ``effort=1``, so that a tiny model that never mixes gives up sooner.
-MAX_GRADIENTS = 40_000
-#: The numbers of chains to choose from. More would each be too short to reach a narrow region.
-CHAIN_COUNTS = [16, 32, 64, 128]
+#: The numbers of chains to choose from. More would each be too short to reach a narrow region. Each divides
+#: the default of 4,000 draws.
+CHAIN_COUNTS = [16, 40, 80, 160]
 #: A typical run's iterations of warm-up for each chain, later ones over all the chains, and leapfrog steps in each.
 _TYPICAL_WARM_UP, _TYPICAL_DRAWS, _TYPICAL_LEAPFROGS = 24, 8000, 8
 #: The most draws to hold, of the guide or of the chains, and the most numbers in them at ``effort=1``.
@@ -45,12 +42,8 @@ class Plan:
                     raise ValueError(f"{name} must be at least {least}, but got {value}.")
 
     @property
-    def budget(self) -> float:
-        return BUDGET * self.effort
-
-    @property
-    def max_gradients(self) -> float:
-        return self.gradients or MAX_GRADIENTS * self.effort
+    def budget(self) -> Budget:
+        return Budget(self.effort)
 
     def capacity(self, columns: int) -> int:
         """How many draws of so many numbers to hold."""
@@ -62,7 +55,7 @@ class Plan:
         The fewest are only for a model so costly that a run would be a short one anyway.
         """
         best = min(CHAIN_COUNTS[1:], key=lambda chains: self.typical_cost(leapfrog, chains))
-        is_costly = self.typical_cost(leapfrog, best) > self.budget
+        is_costly = self.typical_cost(leapfrog, best) > self.budget.total
         return self.chains or (CHAIN_COUNTS[0] if is_costly else best)
 
     @staticmethod

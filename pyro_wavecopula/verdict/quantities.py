@@ -7,6 +7,7 @@ from ..approximation import Setup
 from ..model.program.derived import reads_enumerated, with_derived
 from ..model.program.program import Program
 from ..model.sandbox.isolation import seeded
+from ..sampler.history import ChainHistory
 
 #: A deterministic site with more elements than this is judged by so many, evenly spaced.
 MAX_DERIVED = 2000
@@ -23,12 +24,28 @@ class Quantities:
         # Like an enumerated site, one that reads it is drawn exactly given the latents, by a slow run for each draw.
         self.derived = [name for name in program.names("deterministic") if not reads_enumerated(program, [name])]
         self.sizes: dict[str, int] = {}
+        self._by_iteration: dict[int, Tensor] = {}
 
     def __call__(self, z: Tensor) -> Tensor:
         chunks = (self.setup.values(chunk) for chunk in z.split(self.setup.batch))
         # Derived sites may take random numbers, and each process of a sharded fit a different amount of them.
         with seeded(int(torch.randint(2**31, ())) if self.derived else None):
             return torch.cat([self._columns(values) for values in with_derived(self.program, chunks, self.derived)])
+
+    def of_chains(self, history: ChainHistory) -> Tensor:
+        """The table of one run's kept draws, ``(iterations, chains, scalars)``. Each draw is worked out only once."""
+        places = {draw.iteration: place for place, draw in enumerate(history.draws)}
+        table = history.latest.new_empty(len(places), history.chains, sum(self.sizes.values()))
+        for iteration in places.keys() & self._by_iteration:
+            table[places[iteration]] = self._by_iteration[iteration]
+        new = [draw for draw in history.draws if draw.iteration not in self._by_iteration]
+        self._by_iteration = dict(zip(places, table))
+
+        step = max(1, self.setup.batch // history.chains)
+        for draws in (new[first : first + step] for first in range(0, len(new), step)):
+            rows = self(torch.cat([draw.position for draw in draws]))
+            table[[places[draw.iteration] for draw in draws]] = rows.unflatten(0, (len(draws), history.chains))
+        return table
 
     def worst_by_site(self, values: Tensor) -> dict[str, float]:
         """The largest of each site's ``values``, which have one entry for each column."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..approximation import Approximation
-from ..correction.importance import Weights, draw_cost, guide_draws, log_weights, value_cost
+from ..correction.importance import Weights, draw_cost, guide_draws, log_weights, tail_size, value_cost
 from ..model.target import Target
 from .quantities import Quantities
 from .tally import Tally
@@ -12,6 +12,8 @@ from .thresholds import enough_draws, threshold_values
 
 #: Enough draws of z are kept to start the chains and to measure their drift: so many numbers, within these counts.
 _KEPT_ELEMENTS, _LEAST_KEPT, _MOST_KEPT = 4_000_000, 128, 2000
+#: The most draws that are weighed, unless the user asks for more.
+MAX_WEIGHED = 16_000
 
 
 class GuideSample:
@@ -30,6 +32,7 @@ class GuideSample:
         self.spent, self._count = 0.0, 0
         self._held: list[tuple[Tensor, Tensor | None]] = []  # Batches of quantities, with their log weights.
         self._tally: Tally | None = None
+        self._heaviest: tuple[Tensor, Tensor] | None = None  # The rows that smoothing may reweight, and their numbers.
 
         self.draw_cost = draw_cost(setup) + (value_cost(target.density) if quantities.derived else 0)
         self.weighed_cost = self.draw_cost + value_cost(target.density)
@@ -42,15 +45,30 @@ class GuideSample:
             if len(self.z) < kept:
                 self.z = torch.cat([self.z, z[: kept - len(self.z)]])
             if log is not None:
-                self.weights = Weights(torch.cat([self.weights.log, log]))
+                self._add_weights(table, log, tail_size(max(MAX_WEIGHED, size)))
             self._count += len(z)
             self.spent += len(z) * (self.weighed_cost if weigh else self.draw_cost)
             self._held.append((table, log))
             if self._count >= enough_draws(table.shape[1]):
                 self._tally, self._held = self.tally(), []
 
+    def smoothed_tally(self) -> Tally:
+        """Of draws that were all weighed, with their weights Pareto-smoothed."""
+        assert self._heaviest is not None
+        table, rows = self._heaviest
+        return self.tally().reweighted(table, self.weights.log[rows], self.weights.smoothed[rows])
+
+    def _add_weights(self, table: Tensor, log: Tensor, kept: int) -> None:
+        rows = len(self.weights.log) + torch.arange(len(log), device=log.device)
+        self.weights = Weights(torch.cat([self.weights.log, log]))
+        if self._heaviest is not None:
+            table, rows = torch.cat([self._heaviest[0], table]), torch.cat([self._heaviest[1], rows])
+        top = self.weights.log[rows].topk(min(kept, len(rows))).indices
+        self._heaviest = table[top], rows[top]
+
     def release(self) -> None:
         """Forget the draws, if those held take much memory. Their weights stay, and no more may be weighed."""
+        self._heaviest = None
         # The processes of a sharded fit must go on to take the same random numbers.
         if self._density.joint.shards.max(sum(table.numel() for table, _ in self._held)) > _KEPT_ELEMENTS:
             self._count, self._held, self._tally = 0, [], None

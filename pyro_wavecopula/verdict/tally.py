@@ -33,6 +33,17 @@ class Tally(NamedTuple):
         logs = torch.stack([log_weights, 2 * log_weights])
         log_totals = self.log_totals.logaddexp(logs.logsumexp(1))
         shares = (logs - log_totals[:, None]).exp()
-        weighted = torch.stack([shares @ (table <= row).double() for row in values], 1)
+        weighted = self._weighted_below(shares, table)
         weighted += (self.log_totals - log_totals).exp().view(2, 1, 1) * self.weighted
         return Tally(thresholds, draws, weighted, log_totals)
+
+    def reweighted(self, table: Tensor, before: Tensor, after: Tensor) -> "Tally":
+        """With other log weights for some draws that were already added."""
+        powers = before.new_tensor([[1], [2]])
+        changes = (powers * after - self.log_totals[:, None]).exp() - (powers * before - self.log_totals[:, None]).exp()
+        growth = 1 + changes.sum(1)
+        weighted = (self.weighted + self._weighted_below(changes, table)) / growth.view(2, 1, 1)
+        return self._replace(weighted=weighted, log_totals=self.log_totals + growth.log())
+
+    def _weighted_below(self, shares: Tensor, table: Tensor) -> Tensor:
+        return torch.stack([shares @ (table <= row).double() for row in self.thresholds.values], 1)

@@ -7,7 +7,8 @@ import torch
 from scipy import stats
 from support import ks
 
-from pyro_wavecopula.sampler.hmc import State, transition
+from pyro_wavecopula.sampler.adaptation import Projection, Tuning, adapt
+from pyro_wavecopula.sampler.hmc import State, Trajectory, transition
 from pyro_wavecopula.sampler.lockstep import Lockstep
 from pyro_wavecopula.sampler.metric import Metric, estimate_metric
 
@@ -89,3 +90,29 @@ def test_the_metric_finds_a_stiff_direction_and_its_maps_agree(dim, count):
     assert curvatures.max() / curvatures.min() < 8  # From 401.
     assert torch.allclose(metric.whiten(metric.colour(noise)), noise)
     assert torch.allclose(metric.whiten_gradient(noise), noise @ factor)
+
+
+@pytest.mark.parametrize(("beyond", "diverges"), [(-math.inf, False), (math.nan, True), (math.inf, True)])
+def test_a_density_that_cannot_be_computed_is_a_divergence_and_an_edge_is_not(beyond, diverges):
+    evaluate = evaluator(lambda x: torch.where(x[:, 0] < 1, -0.5 * x[:, 0].square(), beyond))
+    start = evaluate(torch.zeros(500, 1))
+    state, trajectory = transition(evaluate, start, Metric.identity(torch.ones(1)), torch.full((500, 1), 0.3), 5)
+    assert state.position.max() < 1 and 0.1 < (trajectory.acceptance == 0).double().mean() < 0.25
+    assert torch.equal(trajectory.divergent, (trajectory.acceptance == 0) & diverges)
+
+
+def test_the_energy_of_a_gaussian_is_gamma_distributed():
+    evaluate = evaluator(lambda x: -0.5 * x.square().sum(1))
+    start, metric = evaluate(torch.randn(5000, 3)), Metric.identity(torch.ones(3))
+    assert ks(transition(evaluate, start, metric, torch.full((5000, 1), 1.1), 3)[1].energy, stats.gamma(3).cdf) < 0.025
+
+
+def test_adaptation_dies_away_even_if_every_trajectory_diverges():
+    zeros = torch.zeros(8)
+    worst = Trajectory(zeros[:, None], zeros[:, None], zeros, zeros, zeros == 0, zeros)
+
+    def change(iteration):
+        tuning = adapt(Tuning(0.1, 1.0, iteration), worst, Projection(zeros, zeros, zeros), zeros)
+        return abs(math.log(tuning.step_size / 0.1)) + abs(math.log(tuning.length))
+
+    assert change(10) > 0.5 and change(10**6) < 0.2 and change(10**8) < 0.02

@@ -9,8 +9,10 @@ from scipy import stats
 from support import planted, quick_fit, standard_normal
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
+from pyro_wavecopula.arviz_api import pareto_smoothed
 from pyro_wavecopula.verdict import plan, sample
 from pyro_wavecopula.verdict.monte_carlo_error import monte_carlo_error
+from pyro_wavecopula.verdict.quantities import Quantities
 from pyro_wavecopula.verdict.tally import Tally
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -70,3 +72,17 @@ def test_chains_that_memory_could_not_judge_stay_short_and_more_effort_mends_tha
     with pytest.warns(PosteriorWarning, match="Unverified.*effort=10"):
         assert check(guide, 1, seed=0).gradients < 100
     assert check(guide, 1, effort=10, seed=0).status == "verified"
+
+
+def test_the_tally_of_a_sample_has_the_smoothed_weights():
+    guide = planted(standard_normal, 3, scale=0.8)
+    approximation, target = guide.approximation(), guide.target((3,), None)
+    drawn = sample.GuideSample(approximation, target, Quantities(approximation.setup, target.program))
+    drawn.grow(2000, weigh=True)
+    tally, weights = drawn.smoothed_tally(), drawn.weights
+
+    expected = np.exp(pareto_smoothed(weights.log.numpy())[0])
+    below = drawn.z.numpy()[:, None] <= tally.thresholds.values.numpy()
+    assert not np.allclose(expected, weights.log.softmax(0), rtol=0.02)
+    for power, found in zip([1, 2], tally.weighted):
+        assert np.allclose(found, np.average(below, 0, expected**power))

@@ -1,12 +1,15 @@
 import math
+import re
 
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 from support import (
     groups,
     groups_data,
+    ks,
     planted,
     quick_fit,
     regression,
@@ -18,6 +21,7 @@ from support import (
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
 from pyro_wavecopula.start import modes
+from pyro_wavecopula.verdict import decide
 
 
 def ring(width=0.1):
@@ -49,10 +53,12 @@ def test_an_improper_posterior_never_passes():
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("seed", range(4))
-def test_a_ring_too_thin_for_the_chains_is_found_by_the_restarts(seed):
-    with pytest.warns(PosteriorWarning, match="`x` has another mode"):
-        quick_fit(ring, 0.05, check=True, seed=seed, max_steps=20)
+@pytest.mark.parametrize("seed", range(2))
+def test_a_ring_too_thin_for_trajectories_is_corrected_by_jumps_and_is_one_mode(seed):
+    result = quick_fit(ring, 0.05, check=True, seed=seed, max_steps=20)
+    x = result.sample(seed=0)["x"]
+    assert result.status == "corrected" and not result.diagnosis.modes
+    assert ks(torch.atan2(*x.T), stats.uniform(-math.pi, 2 * math.pi).cdf) < 0.04
 
 
 def test_an_unconditioned_funnel_is_named():
@@ -153,11 +159,23 @@ def two_modes(log_odds):
     pyro.factor("modes", torch.logaddexp(near, far))
 
 
-def test_restarts_leave_a_lesser_mode_and_report_an_equal_one():
-    result = quick_fit(two_modes, 10.0, check=True)
-    assert result.sample()["x"].mean().item() == pytest.approx(1, abs=0.01)
+def test_restarts_leave_a_lesser_mode():
+    assert quick_fit(two_modes, 10.0).sample()["x"].mean().item() == pytest.approx(1, abs=0.01)
+
+
+def test_a_mode_that_only_the_restarts_met_is_reported(monkeypatch):
+    monkeypatch.setattr(decide, "search", lambda *args: None)
     with pytest.warns(PosteriorWarning, match="`x` has another mode"):
-        quick_fit(two_modes, 0.0, check=True)
+        assert quick_fit(two_modes, 0.0, check=True).status == "wrong"
+
+
+def test_a_wrong_guide_is_told_by_how_much_and_what_to_call_in_one_sentence():
+    with pytest.warns(PosteriorWarning):
+        first = check(planted(standard_normal, shift=0.14), seed=0).verdict()[0]
+    size, call = re.search(
+        r"`x` is off by a KS distance of about (0\.\d+).*; for corrected draws, call (\w+)", first
+    ).groups()
+    assert float(size) == pytest.approx(2 * stats.norm.cdf(0.07) - 1, abs=0.015) and call == "to_arviz"
 
 
 def test_relabelling_a_mixture_is_no_second_mode():

@@ -249,11 +249,13 @@ class Density:
                     results = self._gradients(points, extras, gradient)
         except ModelError:
             raise
-        except REJECTIONS:
+        except REJECTIONS as error:
             if len(points) > 1:
                 return Evaluation.join([self._chunk(half, extras, gradient) for half in points.chunk(2)])
             shaped = [points[:, 0], points, *self.leaves] if gradient else [points[:, 0]]
             results = [torch.full_like(like, math.nan) for like in shaped]
+            if isinstance(error, ValueError | AssertionError):  # The model rules the point out, and did not fail at it.
+                results[0].fill_(-math.inf)
 
         log_density, *gradients = (result.double() for result in results)
         if not gradient:

@@ -12,11 +12,20 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import sum_rightmost
 from pyro.infer.autoguide.utils import helpful_support_errors
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MixtureSameFamily, Transform, biject_to, constraints
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    StickBreakingTransform,
+    Transform,
+    biject_to,
+    constraints,
+)
 
 from ...errors import ModelError
 from ..sandbox.handlers import Message
 from .angles import Turn
+from .simplex import LogStickBreaking
 
 
 @dataclass
@@ -53,6 +62,8 @@ class Site:
 
     def transform(self, onto_support: Transform) -> Transform:
         """The site's map from its coordinates, given torch's map onto its support."""
+        if isinstance(onto_support, StickBreakingTransform):
+            return LogStickBreaking()
         return onto_support if self.centre is None else Turn(self.centre)
 
     def constrain(self, onto_support: Transform, unconstrained: Tensor) -> tuple[Tensor, Tensor]:

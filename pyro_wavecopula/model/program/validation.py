@@ -133,4 +133,4 @@ def restricted(log_density: Tensor, passed: Collection[Tensor]) -> Tensor:
     first, *others = (elements.all() for elements in passed)
     for other in others:
         first = first & other
-    return log_density + first.to(log_density.dtype).log()
+    return torch.where(first, log_density, -torch.inf)

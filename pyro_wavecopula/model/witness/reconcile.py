@@ -112,6 +112,9 @@ class Reconciler:
         return joined._replace(log_density=joined.log_density[: len(points)], gradient=joined.gradient[: len(points)])
 
     def _matches(self, log_density: float, seen: Observation) -> bool:
+        # A log density of +inf comes from a value that underflowed, as a sparse Dirichlet's smallest share does.
+        if seen.reading.log_density == math.inf:
+            return True
         if self.close(log_density, seen.reading) or seen.reading.magnitude > _OVERFLOW:
             return True
         if seen.reading.rejection:

@@ -1,0 +1,1 @@
+"""Looks for posterior mass that a proposal leaves out: other modes, long tails and plateaus."""

@@ -1,0 +1,58 @@
+"""Models that float32 gets wrong are refused with the way out, and that way gives the closed form."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+from support import ks, quick_fit
+
+from pyro_wavecopula import PosteriorWarning
+from pyro_wavecopula.model.program.simplex import LogStickBreaking
+
+
+def rare():
+    pyro.sample("other", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Binomial(4e8, pyro.sample("x", dist.Beta(1.0, 1.0))), obs=torch.tensor(12.0))
+
+
+def offset():
+    pyro.sample("other", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(3e5, 1e3)), 0.02), obs=torch.tensor(3e5))
+
+
+@pytest.mark.parametrize(("model", "exact"), [(rare, stats.beta(13, 4e8 - 11)), (offset, stats.norm(3e5, 0.02))])
+def test_rounding_is_named_with_its_way_out(model, exact):
+    with pytest.warns(PosteriorWarning, match=r"rounding in float32 moves `x`.*set_default_dtype\(torch.float64\)"):
+        assert quick_fit(model, check=True).status == "wrong"
+    torch.set_default_dtype(torch.float64)
+    result = quick_fit(model, check=True)
+    assert result.ok and ks(result.sample()["x"], exact.cdf) < 0.035
+
+
+def test_a_large_log_density_alone_is_no_alarm():
+    y = torch.randn(200_000)
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+
+    assert quick_fit(model, check=True).ok
+
+
+def test_a_sparse_dirichlet_keeps_its_smallest_shares_in_float32():
+    counts = torch.tensor([0.0, 7, 5, 0])
+
+    def model():
+        pyro.sample("y", dist.Multinomial(12, pyro.sample("x", dist.Dirichlet(torch.full([4], 0.08)))), obs=counts)
+
+    result = quick_fit(model, check=True)
+    assert result.ok and ks(result.sample()["x"][:, 3], stats.beta(0.08, 12.24).cdf) < 0.04
+
+
+def test_stick_breaking_in_logs_is_torchs_map():
+    x = 3 * torch.randn(7, 4, dtype=torch.float64)
+    ours, theirs = LogStickBreaking(), torch.distributions.StickBreakingTransform()
+    assert torch.allclose(ours(x), theirs(x))
+    assert torch.allclose(ours.log_abs_det_jacobian(x, ours(x)), theirs.log_abs_det_jacobian(x, theirs(x)))
