@@ -27,7 +27,7 @@ _DRAWS, _MAX_ROUNDS = 64, 8
 _MAX_SECONDS = 1.0
 #: The SD of the regression's kernel, in SDs of the Gaussian start.
 _BANDWIDTH = 0.4
-#: A round is kept if it raises the ELBO by this many nats, beyond one standard error.
+#: A round is kept if it raises the ELBO by this many nats, beyond two standard errors.
 _LEAST_GAIN = 0.02
 
 
@@ -56,7 +56,7 @@ def start_marginals(setup: Setup, density: Density, count: int) -> Setup:
         noise = fresh_noise()
         measured = _measure(shaped, density, noise)
         gains = measured.log_weights - _measure(setup, density, noise).log_weights
-        if not gains.mean() - gains.std() / _DRAWS**0.5 > _LEAST_GAIN:
+        if not gains.mean() - 2 * gains.std() / _DRAWS**0.5 > _LEAST_GAIN:
             break
         setup = shaped
     return setup
