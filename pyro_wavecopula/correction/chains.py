@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation
 from ..errors import ModelError
 from ..model.density.density import Density
 from ..sampler.adaptation import MAX_LEAPFROGS, Tuning
@@ -16,6 +15,7 @@ from ..sampler.history import ChainHistory, Draw
 from ..sampler.lockstep import Lockstep
 from .coordinates import Coordinates, candidates
 from .jumps import Jumps
+from .proposal import Proposal
 
 #: Coordinates are judged on a block of this many iterations, of which the first so many let the tuning settle.
 BLOCK, SETTLING = 12, 4
@@ -51,16 +51,16 @@ class ChainRun:
     :ivar block: The latest whole block, or ``None`` if there was none yet in the present coordinates.
     """
 
-    def __init__(self, approximation: Approximation, density: Density, draws: Tensor, history: ChainHistory) -> None:
-        self.history, self._draws, self._dtype = history, draws, approximation.setup.dtype
-        self._candidates = {found.name: found for found in candidates(approximation, density, draws)}
+    def __init__(self, proposal: Proposal, density: Density, draws: Tensor, history: ChainHistory) -> None:
+        self.history, self._draws, self._dtype = history, draws, proposal.setup.dtype
+        self._candidates = {found.name: found for found in candidates(proposal, density, draws)}
         self._samplers: dict[str, Lockstep] = {}
         history.costs = {name: self._ideal_cost(found) for name, found in self._candidates.items()} | history.costs
         self._recent: list[tuple[Tensor, dict[str, Tensor]]] = []
         self.spent, self.gradients = 0.0, 0
         self.block: Block | None = None
         self._next_choice = 0
-        self._jumps = Jumps.restore(approximation.setup, density, history.jumps) if history.jumps else None
+        self._jumps = Jumps.restore(proposal.setup, density, history.jumps) if history.jumps else None
         self._enter(history.coordinates)
 
     @property
@@ -144,7 +144,7 @@ class ChainRun:
         return leapfrogs * IDEAL_CORRELATION_TIME * coordinates.cost.batch(self.history.chains)
 
 
-def resume(approximation: Approximation, density: Density, history: ChainHistory) -> ChainRun:
+def resume(proposal: Proposal, density: Density, history: ChainHistory) -> ChainRun:
     """A run that goes on from a copy of ``history``."""
     found, kept = density.evaluate(history.latest, gradient=False).log_density, history.draws[-1].statistics["lp"]
     rounding = ROUNDING * torch.finfo(history.latest.dtype).eps
@@ -154,13 +154,13 @@ def resume(approximation: Approximation, density: Density, history: ChainHistory
             "to, unchanged, or fit again."
         )
     draws = history.positions().flatten(0, 1)
-    return ChainRun(approximation, density, draws[torch.randperm(len(draws))[:PROBES]].double(), replace(history))
+    return ChainRun(proposal, density, draws[torch.randperm(len(draws))[:PROBES]].double(), replace(history))
 
 
 @torch.no_grad()
-def run_on(approximation: Approximation, density: Density, history: ChainHistory) -> Iterator[Draw]:
+def run_on(proposal: Proposal, density: Density, history: ChainHistory) -> Iterator[Draw]:
     """Further draws without end, spaced as the kept ones are."""
-    run = resume(approximation, density, history)
+    run = resume(proposal, density, history)
     run.history.draws = []
     while True:
         run.step()

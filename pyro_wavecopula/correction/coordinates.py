@@ -7,13 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation
 from ..cost import Cost, of_leapfrog
-from ..family.copulas import GaussianCopula
 from ..family.factors import Diagonal, Factor
-from ..family.joint import WaveletCopula
 from ..model.density.density import Density
 from ..sampler.hmc import State
+from .proposal import Proposal
 
 
 class Coordinates(NamedTuple):
@@ -25,19 +23,13 @@ class Coordinates(NamedTuple):
     cost: Cost  # Of one leapfrog step.
 
 
-def candidates(approximation: Approximation, density: Density, draws: Tensor) -> list[Coordinates]:
+def candidates(proposal: Proposal, density: Density, draws: Tensor) -> list[Coordinates]:
     """The coordinates worth trying, cheapest first. ``draws`` are rows of z from near the posterior."""
-    if approximation.setup.frame is None:
-        family = approximation.family
-        return [_model_coordinates(density, family.marginals.loc, _linear_part(family))]
+    if proposal.setup.frame is None:
+        return [_model_coordinates(density, proposal.centre, proposal.factor)]
     centre = draws.median(0).values
     scale = (draws - centre).abs().mean(0).clamp(min=torch.finfo(draws.dtype).tiny)
-    return [_model_coordinates(density, centre, Diagonal(scale)), _conditioned_coordinates(density, approximation)]
-
-
-def _linear_part(family: WaveletCopula) -> Factor:
-    """A factor of roughly the family's covariance."""
-    return family.copula.factor if isinstance(family.copula, GaussianCopula) else Diagonal(family.marginals.scale)
+    return [_model_coordinates(density, centre, Diagonal(scale)), _conditioned_coordinates(density, proposal)]
 
 
 def _model_coordinates(density: Density, centre: Tensor, factor: Factor) -> Coordinates:
@@ -51,10 +43,9 @@ def _model_coordinates(density: Density, centre: Tensor, factor: Factor) -> Coor
     return Coordinates("model", evaluate, lambda z: factor.solve(z - centre), leapfrog_cost(density, len(centre)))
 
 
-def _conditioned_coordinates(density: Density, approximation: Approximation) -> Coordinates:
+def _conditioned_coordinates(density: Density, proposal: Proposal) -> Coordinates:
     """y = centre + F x, which the guide's conditioning takes to z. That removes the funnels."""
-    setup, family = approximation.setup, approximation.family
-    centre, factor = family.marginals.loc, _linear_part(family)
+    setup, centre, factor = proposal.setup, proposal.centre, proposal.factor
 
     def evaluate_chunk(x: Tensor) -> State:
         with torch.enable_grad():

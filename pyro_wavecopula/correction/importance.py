@@ -1,7 +1,6 @@
 """Importance weights of the guide's draws: the ELBO, the evidence and Pareto k̂."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +11,10 @@ from ..approximation import Approximation, Setup
 from ..arviz_api import pareto_smoothed
 from ..cost import DRAWN_COORDINATE, VALUE_SHARE
 from ..model.density.density import Density
+from .proposal import Proposal
 
 #: Above this k̂, an importance-sampling estimate converges too slowly to use (Vehtari et al., arXiv 1507.02646).
 KHAT_LIMIT = 0.7
-#: Draws are weighed in batches of at most this size, so that one recording of the density serves them all.
-BATCH = 500
 
 
 @dataclass(frozen=True)
@@ -79,17 +77,6 @@ def value_cost(density: Density) -> float:
     return VALUE_SHARE * density.cost.point
 
 
-@torch.no_grad()
-def guide_draws(approximation: Approximation, count: int, quickly: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
-    """Batches of z and log q(z)."""
-    setup = approximation.setup
-    size = min(BATCH, setup.batch)
-    for first in range(0, count, size):
-        y, log_prob = approximation.family.from_noise(setup.noise(min(size, count - first)))
-        z, log_dets = zip(*(setup.to_model(chunk, quickly) for chunk in y.split(setup.chunk)))
-        yield torch.cat(z), (log_prob - torch.cat(log_dets) if setup.frame else log_prob)
-
-
 def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:
     log_density = density.evaluate(z, gradient=False).log_density
     return (log_density - log_prob).nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -97,6 +84,5 @@ def log_weights(density: Density, z: Tensor, log_prob: Tensor) -> Tensor:
 
 def weigh(approximation: Approximation, density: Density, count: int) -> Weights:
     """The weights of ``count`` new draws."""
-    return Weights(
-        torch.cat([log_weights(density, *batch) for batch in guide_draws(approximation, count, quickly=False)])
-    )
+    batches = Proposal.of(approximation, quickly=False).batches(count)
+    return Weights(torch.cat([log_weights(density, *batch) for batch in batches]))

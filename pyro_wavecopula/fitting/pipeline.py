@@ -9,6 +9,7 @@ import torch
 
 from ..approximation import Approximation
 from ..correction.coordinates import leapfrog_cost
+from ..correction.proposal import Proposal
 from ..errors import ModelError
 from ..guide.auto import AutoWaveletCopula
 from ..model.density.density import Density
@@ -61,7 +62,9 @@ def run_fit(
                 approximation, history = _train(given, recorded, density, guide, plan, max_steps, bar)
                 target = approximation.setup.target(recorded.joint, density)
                 # 4. The witness. Each time that it objects, the density has dropped a fast path.
-                witness_report = None if history.ending == "interrupted" else call_witness(approximation, target)
+                witness_report = (
+                    None if history.ending == "interrupted" else call_witness(Proposal.of(approximation), target)
+                )
                 if witness_report is None or not witness_report.refit:
                     break
 
@@ -140,4 +143,4 @@ def _judge(
     if plan is None or witness_report is None:
         return Verdict(Diagnosis(skipped=["It was not checked: call check() or refine() before relying on it."]))
     bar.show("Checking")
-    return decide(approximation, target, plan, witness_report, report=bar.chain_step)
+    return decide(Proposal.of(approximation), target, plan, witness_report, report=bar.chain_step)

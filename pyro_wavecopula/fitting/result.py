@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..arguments import choose_sites, require_count
 from ..arviz_api import from_groups, summarise
+from ..correction.proposal import Proposal
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
 from ..model.sandbox.isolation import exclusive, seeded
@@ -294,7 +295,7 @@ class Fit:
         """As :func:`check`. That becomes the fit's verdict, but corrected draws stay, unless they share an error."""
         plan, earlier = Plan(False, effort, chains, gradients, num_samples), self._current().verdict
         with self._as_fitted("check()", seed):
-            verdict = judge(self.guide.approximation(), self._state.target, plan)
+            verdict = judge(Proposal.of(self.guide.approximation()), self._state.target, plan)
         verdict = verdict.with_correction(earlier)
         self._record(verdict)
         warn_unless_ok(verdict.diagnosis)
@@ -308,7 +309,9 @@ class Fit:
         plan, earlier = Plan(True, effort), self._current().verdict.chains
         is_shown = progress and self._state.target.joint.shards.rank == 0
         with self._as_fitted("refine()", seed), Progress(is_shown) as bar:
-            self._record(judge(self.guide.approximation(), self._state.target, plan, earlier, bar.chain_step))
+            self._record(
+                judge(Proposal.of(self.guide.approximation()), self._state.target, plan, earlier, bar.chain_step)
+            )
         warn_unless_ok(self.diagnosis)
         return self
 
@@ -394,7 +397,7 @@ class Fit:
             return Source(approximation, target)
         self._require_as_fitted()
         with seeded(common_seed(target.joint.shards, None)):
-            return corrected_source(approximation, target, verdict.chains)
+            return corrected_source(Source(approximation, target), Proposal.of(approximation), verdict.chains)
 
     def _new_data(
         self,

@@ -1,19 +1,19 @@
 """A guide's posterior in ArviZ's format."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 from ..arguments import choose_sites
 from ..arviz_api import from_groups
-from ..guide.auto import AutoWaveletCopula, require_guide
 from ..model.program.derived import with_derived
 from ..model.program.replay import key, run_at, with_discrete
 from ..model.sandbox.handlers import Message
 from ..model.sandbox.isolation import seeded
 from ..model.sandbox.open_handlers import refuse_handlers
+from ..verdict.any_guide import read_guide
 from . import draws, prediction
 from .labels import site_dims
 from .likelihood import Likelihood
@@ -26,8 +26,9 @@ _MAX_VALUES = 100_000_000
 
 
 def to_arviz(
-    guide: AutoWaveletCopula,
+    guide: Callable,
     *args: Any,
+    model: Callable | None = None,
     model_kwargs: dict[str, Any] | None = None,
     num_samples: int = 4000,
     coords: dict[str, Any] | None = None,
@@ -42,7 +43,9 @@ def to_arviz(
 
     ``posterior`` has the latent and deterministic sites, and ``observed_data`` the data. Plates name the dimensions.
 
+    :param guide: An :class:`AutoWaveletCopula`, one of Pyro's autoguides, or a hand-written guide.
     :param args: The model's arguments.
+    :param model: The model, for a guide that does not know its own.
     :param coords: Labels by dimension.
     :param dims: Names of dimensions by site, in place of the plates' names.
     :param log_likelihood: Whether to add each observed site's pointwise log-likelihood; or the sites for which to,
@@ -65,11 +68,10 @@ def to_arviz(
     >>> to_arviz(guide, y, num_samples=100).log_likelihood["y"].dims
     ('chain', 'draw', 'rows')
     """
-    require_guide(guide)
     refuse_handlers("to_arviz()")
-    with guide.probing(), seeded(seed):
-        approximation, target = guide.approximation(), guide.target(args, model_kwargs)
-        source = corrected_source(approximation, target) if refine else Source(approximation, target)
+    with seeded(seed), read_guide(guide, model, args, model_kwargs, needs_density=refine) as subject:
+        source = Source(subject.approximation, subject.target, guide_chunks=subject.chunks)
+        source = corrected_source(source, subject.proposal) if refine else source
         return convert(source, num_samples, coords, dims, log_likelihood, posterior_predictive, prior)
 
 

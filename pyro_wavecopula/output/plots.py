@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..approximation import Approximation, gather
 from ..arguments import choose_sites, require_count
-from ..correction.importance import guide_draws
+from ..correction.proposal import Proposal
 from ..model.program.derived import with_derived
 from ..model.program.sites import Site, columns
 from .draws import sample
@@ -68,7 +68,7 @@ def plot_marginals(
         names = choose_sites(sites, [*latent, *program.names("deterministic")])
 
     count = min(_DRAWS, max(_LEAST_DRAWS, _ELEMENTS // setup.dim))
-    z = torch.cat([z for z, _ in guide_draws(approximation, count)])
+    z = torch.cat([z for z, _ in Proposal.of(approximation).batches(count)])
     learned = _values(source, z, names)
     gaussian = _values(source, z.mean(0) + torch.randn_like(z) * z.std(0), [name for name in names if name in latent])
     histograms = {"reference": _read_reference(reference or {}, learned)}

@@ -1,7 +1,7 @@
 """Where a posterior's draws come from: the guide, or the chains that corrected it."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from ..approximation import Approximation, gather
 from ..arguments import require_count, require_memory
 from ..correction.chains import run_on
+from ..correction.proposal import Proposal
 from ..errors import ModelError
 from ..model.program.replay import Values
 from ..model.target import Target
@@ -36,12 +37,16 @@ class Source(NamedTuple):
     approximation: Approximation
     target: Target
     history: ChainHistory | None = None  # With ``None``, the draws are the guide's.
+    #: Draws of the guide, if that is not the approximation. See ``verdict.any_guide``.
+    guide_chunks: Callable[[int, Sequence[str]], Iterator[Values]] | None = None
 
     def chunks(self, count: int, names: Sequence[str] | None = None) -> Iterator[Values]:
         """Draws of the latent sites, or at least of those named. Chains run on if they have kept too few."""
         count = require_count("num_samples", count)
         if self.history is None:
-            return self.approximation.chunks(count, names or [site.name for site in self.approximation.setup.sites])
+            return (self.guide_chunks or self.approximation.chunks)(
+                count, names or [site.name for site in self.approximation.setup.sites]
+            )
         return self._values(self._shuffled(self.history, count))
 
     def chained(self, count: int) -> Chained:
@@ -82,22 +87,22 @@ class Source(NamedTuple):
             yield z
 
     def _run_on(self, history: ChainHistory) -> Iterator[Draw]:
-        return run_on(self.approximation, self.target.density, history)
+        return run_on(Proposal.of(self.approximation), self.target.density, history)
 
     def _values(self, batches: Iterator[Tensor]) -> Iterator[Values]:
         setup = self.approximation.setup
         return (setup.values(chunk) for z in batches for chunk in z.split(setup.batch))
 
 
-def corrected_source(approximation: Approximation, target: Target, earlier: ChainHistory | None = None) -> Source:
+def corrected_source(source: Source, proposal: Proposal, earlier: ChainHistory | None = None) -> Source:
     """Run chains until they converge, and warn if they do not."""
-    if reason := target.obstacle():
+    if reason := source.target.obstacle():
         raise ModelError(f"Draws cannot be refined: {reason}.")
-    verdict = judge(approximation, target, Plan(refine=True), earlier)
+    verdict = judge(proposal, source.target, Plan(refine=True), earlier)
     if verdict.chains is None:
         raise ModelError(f"Draws cannot be refined. {' '.join(verdict.diagnosis.verdict())}")
     warn_unless_ok(verdict.diagnosis, stacklevel=4)
-    return Source(approximation, target, verdict.chains)
+    return source._replace(history=verdict.chains)
 
 
 def collect(chunks: Iterable[Values], count: int, names: Sequence[str] | None = None, is_shown: bool = True) -> Values:

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation
 from ..correction.chains import BLOCK, ChainRun, resume
 from ..correction.coordinates import leapfrog_cost
 from ..correction.jumps import Jumps
+from ..correction.proposal import Proposal
 from ..model.density.density import Density
 from ..model.target import Target
 from ..model.witness.witness import WitnessReport
@@ -73,7 +73,7 @@ class Verdict(NamedTuple):
 class _Case(NamedTuple):
     """What is being judged."""
 
-    approximation: Approximation
+    proposal: Proposal
     density: Density
     plan: Plan
     quantities: Quantities
@@ -82,22 +82,22 @@ class _Case(NamedTuple):
 
     @property
     def chain_count(self) -> int:
-        return self.plan.chain_count(leapfrog_cost(self.density, self.approximation.setup.dim))
+        return self.plan.chain_count(leapfrog_cost(self.density, self.proposal.setup.dim))
 
     @property
     def correction_cost(self) -> float:
-        return self.plan.typical_cost(leapfrog_cost(self.density, self.approximation.setup.dim), self.chain_count)
+        return self.plan.typical_cost(leapfrog_cost(self.density, self.proposal.setup.dim), self.chain_count)
 
 
 def decide(
-    approximation: Approximation,
+    proposal: Proposal,
     target: Target,
     plan: Plan,
     witness: WitnessReport,
     earlier: ChainHistory | None = None,
     report: Callable[[str], None] = lambda stage: None,
 ) -> Verdict:
-    """The verdict on an approximation. Ctrl-C gives the verdict so far.
+    """The verdict on a proposal. Ctrl-C gives the verdict so far.
 
     :param earlier: Chains to go on from. They are left as they are.
     :param report: Called with the stage after each iteration.
@@ -106,12 +106,10 @@ def decide(
         advice = "Give the model all of its data and no random draws, and call check(); or compare with NUTS."
         return Verdict(Diagnosis(skipped=[f"There is no exact density to compare with: {reason}. {advice}"]))
 
-    quantities = Quantities(approximation.setup, target.program)
-    case = _Case(
-        approximation, target.density, plan, quantities, GuideSample(approximation, target, quantities), report
-    )
+    quantities = Quantities(proposal.setup, target.program)
+    case = _Case(proposal, target.density, plan, quantities, GuideSample(proposal, target, quantities), report)
     evidence, history = (
-        Evidence(approximation.setup, target.joint.shards, plan, witness, approximation.setup.family.base != "uniform"),
+        Evidence(proposal.setup, target.joint.shards, plan, witness, proposal.covers_support),
         None,
     )
     with torch.no_grad():
@@ -143,7 +141,7 @@ def _steps(
 
     # Earlier chains that made no jumps may have left out the same mass as the guide.
     if earlier is not None and (earlier.jumps or not evidence.leaves_out_mass):
-        run = resume(case.approximation, case.density, earlier)
+        run = resume(case.proposal, case.density, earlier)
         look = math.ceil(LEAST_GROWTH * earlier.iterations)
     else:
         run = _start_chains(case, evidence)
@@ -215,7 +213,7 @@ def _start_chains(case: _Case, evidence: Evidence) -> ChainRun:
         draws = evidence.search.particles.original
         draws = draws[torch.randperm(len(draws))]
     starts = draws[superchain_of(count) % len(draws)].to(evidence.setup.dtype)
-    return ChainRun(case.approximation, case.density, draws, ChainHistory(starts, _capacity(case, evidence, count)))
+    return ChainRun(case.proposal, case.density, draws, ChainHistory(starts, _capacity(case, evidence, count)))
 
 
 def _capacity(case: _Case, evidence: Evidence, chains: int) -> int:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation
-from ..correction.importance import Weights, draw_cost, guide_draws, log_weights, tail_size, value_cost
+from ..correction.importance import Weights, draw_cost, log_weights, tail_size, value_cost
+from ..correction.proposal import Proposal
 from ..model.target import Target
 from .quantities import Quantities
 from .tally import Tally
@@ -24,10 +24,10 @@ class GuideSample:
     :ivar spent: Nominal seconds so far.
     """
 
-    def __init__(self, approximation: Approximation, target: Target, quantities: Quantities) -> None:
-        setup = approximation.setup
-        self._approximation, self._density, self._quantities = approximation, target.density, quantities
-        self.z = approximation.weights.new_zeros(0, setup.dim, dtype=torch.float64)
+    def __init__(self, proposal: Proposal, target: Target, quantities: Quantities) -> None:
+        setup = proposal.setup
+        self._proposal, self._density, self._quantities = proposal, target.density, quantities
+        self.z = proposal.centre.new_zeros(0, setup.dim, dtype=torch.float64)
         self.weights = Weights(self.z.new_zeros(0))
         self.spent, self._count = 0.0, 0
         self._held: list[tuple[Tensor, Tensor | None]] = []  # Batches of quantities, with their log weights.
@@ -40,7 +40,7 @@ class GuideSample:
     def grow(self, size: int, weigh: bool) -> None:
         """Bring the sample up to ``size`` draws. Weighed ones must be asked for first."""
         kept = min(_MOST_KEPT, max(_LEAST_KEPT, _KEPT_ELEMENTS // self.z.shape[1]))
-        for z, log_prob in guide_draws(self._approximation, size - self._count):
+        for z, log_prob in self._proposal.batches(size - self._count):
             table, log = self._quantities(z), log_weights(self._density, z, log_prob) if weigh else None
             if len(self.z) < kept:
                 self.z = torch.cat([self.z, z[: kept - len(self.z)]])

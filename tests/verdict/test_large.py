@@ -10,6 +10,7 @@ from support import planted, quick_fit, standard_normal
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check
 from pyro_wavecopula.arviz_api import pareto_smoothed
+from pyro_wavecopula.correction.proposal import Proposal
 from pyro_wavecopula.verdict import plan, sample
 from pyro_wavecopula.verdict.monte_carlo_error import monte_carlo_error
 from pyro_wavecopula.verdict.quantities import Quantities
@@ -77,7 +78,7 @@ def test_chains_that_memory_could_not_judge_stay_short_and_more_effort_mends_tha
 def test_the_tally_of_a_sample_has_the_smoothed_weights():
     guide = planted(standard_normal, 3, scale=0.8)
     approximation, target = guide.approximation(), guide.target((3,), None)
-    drawn = sample.GuideSample(approximation, target, Quantities(approximation.setup, target.program))
+    drawn = sample.GuideSample(Proposal.of(approximation), target, Quantities(approximation.setup, target.program))
     drawn.grow(2000, weigh=True)
     tally, weights = drawn.smoothed_tally(), drawn.weights
 
