@@ -15,15 +15,16 @@ from torch import Tensor
 
 from .conditioning.frame import Frame
 from .cost import Cost
-from .errors import ModelError
 from .family.copulas import Copula
 from .family.joint import WaveletCopula
 from .family.leading import Leading, leading_part
 from .family.marginal import WaveletMarginal
 from .family.whitened import Whitened
+from .model import changes
 from .model.density.density import Density
 from .model.density.joint import Joint
-from .model.program.sites import Site, columns, difference
+from .model.program.sites import Site, columns
+from .model.sandbox.isolation import PROBE_SEED, seeded
 from .model.target import Target
 from .tapes.batched import Batched
 from .tapes.tape import Tape
@@ -32,6 +33,10 @@ from .tapes.tape import Tape
 _CHUNK_ELEMENTS = 2_000_000
 #: A draw holds this many numbers for each coordinate. Conditioning holds this many times fewer than for a gradient.
 _COPIES_IN_A_DRAW = 4
+#: A guide's supports are compared with a model's this many SDs out on either side.
+_SUPPORT_SDS = 4.0
+#: A fitted model is described this many SDs out. A change that matters only further out touches 1% of the posterior.
+_ELEMENT_SDS = 2.5
 #: Beyond this many coordinates noise is float32, which torch draws several times faster, but cuts at 5.8 SDs.
 _MAX_EXACT_NOISE = 1000
 #: Sites can be drawn without the others if they are the smallest, and together hold at most this share of all.
@@ -55,8 +60,8 @@ class Setup:
     note: str  # Which sites are conditioned, or why none are.
     rival: str | None  # A site in which the warm start came upon a second mode of like mass.
     options: list[Any]
-    initial_point: Tensor  # A point,
-    fingerprint: float | None  # and the log density there, by which to recognise the training data.
+    initial_point: Tensor  # A point at which the model is known to run.
+    terms: dict[str, float] | float | None  # The log density there: see :attr:`training_density`.
     has_params: bool = False  # Whether the model has parameters of its own, whose training moves the posterior.
 
     def __post_init__(self) -> None:
@@ -82,10 +87,13 @@ class Setup:
         """What the conditioning adds to the cost of a gradient."""
         return self.frame.cost if self.frame else Cost(0.0, 0.0)
 
+    @property
+    def training_density(self) -> changes.Description:
+        """A description by which to recognise the data and the priors that this setup was made for."""
+        return changes.training_density(self.sites, self.initial_point, self.terms)
+
     def target(self, joint: Joint, density: Density | None = None) -> Target:
         """The posterior of a model, which must have the sites that this setup was made for."""
-        if change := difference(self.sites, joint.program.sites):
-            raise ModelError(f"The guide was fitted to a different model, or to data of another shape: {change}.")
         joint.program.sites = self.sites
         return Target(joint, self.initial_point, self.observed, density)
 
@@ -169,6 +177,24 @@ class Approximation:
             return y, log_prob
         z, log_det = self.setup.to_model(y)
         return z, log_prob - log_det
+
+    def supports(self) -> changes.Description:
+        """A description of the models that this setup can serve, whatever their data and priors."""
+        return changes.supports(self.setup.sites, *self._probes(_SUPPORT_SDS))
+
+    def elements(self, joint: Joint) -> changes.Description:
+        """A description of every element of a model as it is now, across this posterior."""
+        points, values = self._probes(_ELEMENT_SDS)
+        typical, *outer = ({name: value[row] for name, value in values.items()} for row in range(len(points)))
+        return changes.elements(joint, typical, outer)
+
+    @torch.no_grad()
+    def _probes(self, sds: float) -> tuple[Tensor, dict[str, Tensor]]:
+        """z and the sites' values at one draw, and so many SDs out on either side. They are the same at every call."""
+        with seeded(PROBE_SEED):
+            noise = self.setup.noise(1)
+        z, _ = self.draw(torch.cat([noise, sds * noise.sign(), -sds * noise.sign()]))
+        return z.to(self.setup.dtype), self.setup.values(z)
 
     @torch.no_grad()
     def chunks(

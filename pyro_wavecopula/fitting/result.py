@@ -19,13 +19,14 @@ from ..arviz_api import from_groups, summarise
 from ..correction.proposal import Proposal
 from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
+from ..model.changes import change_in, require_unchanged
+from ..model.program.sites import same_layout
 from ..model.sandbox.isolation import exclusive, seeded
 from ..model.sandbox.open_handlers import interventions, refuse_handlers
 from ..output import draws, plots, prediction
 from ..output.inference_data import convert
 from ..output.labels import site_dims
 from ..output.source import Source, corrected_source
-from ..start.examine import same_layout
 from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, write_fit
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.decide import Verdict
@@ -76,7 +77,7 @@ class Fit:
         self._state = state
         self._judged = state.guide.approximation()  # What the verdict is about.
         with state.params.active():
-            self._snapshot = prediction.take_snapshot(self._judged, state.target)
+            self._description = self._judged.elements(state.target.joint)
 
     @property
     def guide(self) -> AutoWaveletCopula:
@@ -408,7 +409,7 @@ class Fit:
         refine: bool | None,
         fixed: dict[str, Tensor],
     ) -> prediction.NewData:
-        return prediction.NewData(self._source(refine), self._snapshot, args, kwargs, keep, redraw, fixed)
+        return prediction.NewData(self._source(refine), self._description, args, kwargs, keep, redraw, fixed)
 
     @contextmanager
     def _validating(
@@ -432,7 +433,7 @@ class Fit:
         """For a method that needs only as much of the model as these sites do."""
         refuse_handlers(caller, uses_density=bool(refine))
         with self._private(seed):
-            self._snapshot.require_drawable(self._state.target.program, sites)
+            draws.require_drawable(self._state.target, self._description, sites)
             yield self._source(refine)
 
     @contextmanager
@@ -445,9 +446,11 @@ class Fit:
 
     def _require_as_fitted(self) -> None:
         """Refuse a model that has changed, and a guide that was started afresh for one with other supports."""
-        joint, setup = self._state.target.joint, self.guide.approximation().setup
-        self._snapshot.require_unchanged(joint.program)
-        if setup is not self._judged.setup and (self.guide.misfit(joint) or not same_layout(joint, setup)):
+        joint, now = self._state.target.joint, self.guide.approximation()
+        require_unchanged(joint, self._description)
+        if now.setup is self._judged.setup:
+            return
+        if change_in(joint, now.supports()) or not same_layout(joint.program.sites, now.setup.sites):
             raise ModelError("This fit's guide has since been fitted to another model. Fit again, with a new guide.")
 
     @contextmanager

@@ -12,16 +12,17 @@ from torch import Tensor, nn
 
 from ..approximation import Approximation, Setup
 from ..errors import ModelError, PosteriorWarning
+from ..model.changes import change_in, compare, shapes
 from ..model.density.density import Density
 from ..model.density.joint import Joint
 from ..model.program.program import Program
 from ..model.program.shards import Shards
-from ..model.program.sites import difference
+from ..model.program.sites import same_layout
 from ..model.sandbox.isolation import PROBE_SEED, exclusive, seeded
 from ..model.target import Target
 from ..model.witness.reconcile import checked_density
 from ..start.epoch import EpochRestart
-from ..start.examine import examine, is_other_data, misfit, same_layout
+from ..start.examine import examine
 from ..start.first import make_setup
 from ..storage import records
 from ..tapes.internals import outside_jit
@@ -30,10 +31,8 @@ from .monitor import Call, DensityChange
 from .persistent import PersistentGuide
 from .steadying import Steadying
 
-#: The recorded supports are compared with the model's at one draw, and this many SDs out on either side.
-_FAR = 4.0
 #: Supports that move more often than this depend on the batch or the step, and no one guide can follow them.
-_MAX_MISFITS = 3
+_MAX_MOVED_SUPPORTS = 3
 #: The draws by which a new start's ELBO is compared with the trained guide's.
 _ELBO_DRAWS = 64
 
@@ -56,12 +55,16 @@ class StatefulGuide(PersistentGuide):
 
     def target(self, args: tuple, kwargs: dict[str, Any] | None) -> Target:
         """The posterior of the guide's model, for these arguments."""
-        setup = self.approximation().setup
+        approximation = self.approximation()
+        setup = approximation.setup
         with self.probing():
             program = Program(self.model, args, kwargs, [self._monitor.state], setup.observed)
             joint = Joint(program, Shards(), setup.common_scale)
-            if change := self.misfit(joint):
-                raise ModelError(f"The guide was fitted to a different model, or to data of another shape: {change}.")
+            if change := change_in(joint, approximation.supports()):
+                raise ModelError(
+                    f"The guide was fitted to a different model, or to data of another shape: {change}. Pass the "
+                    "arguments that it was trained on, or train a new guide."
+                )
         return setup.target(joint)
 
     @contextmanager
@@ -75,22 +78,17 @@ class StatefulGuide(PersistentGuide):
         if self._setup is None:
             return False
         setup = self._ready()
-        if change := difference(setup.sites, joint.program.sites):
+        if change := change_in(joint, shapes(setup.sites)):
             raise ModelError(f"guide was trained on a different model: {change}. Pass a new guide.")
-        change = self.misfit(joint)
-        if not change and (is_other_data(joint, setup) or joint.common_scale != setup.common_scale):
-            change = "the data or the priors differ"
+        change = change_in(joint, Approximation(setup, self._own_weights).supports() + setup.training_density)
+        if not change and joint.common_scale != setup.common_scale:
+            change = "it was trained under poutine.scale"
         if change:
             _warn(
                 f"guide was fitted to other data, or under other priors ({change}). It starts afresh, in place, so any "
                 "earlier Fit that holds it now gives this posterior's draws. Pass a new guide to keep the two apart."
             )
-        return not change and same_layout(joint, setup)
-
-    def misfit(self, joint: Joint) -> str | None:
-        """Why this guide cannot serve that model, whatever its weights, or ``None`` if it can."""
-        assert self._setup is not None
-        return _misfit_at_draws(joint, Approximation(self._setup, self._own_weights))
+        return not change and same_layout(joint.program.sites, setup.sites)
 
     def _ready(self, args: tuple = (), kwargs: dict[str, Any] | None = None, called: bool = False) -> Setup:
         """The setup, made or picked up from the param store if need be."""
@@ -124,7 +122,7 @@ class StatefulGuide(PersistentGuide):
             recorded = examine(joint, self._options)
             density = checked_density(recorded) if self._options.warm and recorded.density else None
             setup = make_setup(recorded, self._options, density)
-        if change := _misfit_at_draws(joint, Approximation(setup, setup.initial_weights())):
+        if change := change_in(joint, Approximation(setup, setup.initial_weights()).supports()):
             raise ModelError(
                 f"The guide cannot follow the model: away from its start, {change}. Sample on a fixed support, with no "
                 "branch on a latent, then rescale the value."
@@ -148,7 +146,7 @@ class StatefulGuide(PersistentGuide):
         change = "its options differ" if found.options != self._options.family() else None
         if training and not change:
             joint = self._joint(training, found)
-            change = _misfit_at_draws(joint, Approximation(found, found.initial_weights()))
+            change = change_in(joint, Approximation(found, found.initial_weights()).supports())
         if change:
             _warn(
                 f"{entries} are for another guide ({change}), so this one starts afresh and replaces them. "
@@ -158,8 +156,8 @@ class StatefulGuide(PersistentGuide):
 
         if store.has_live_owner(stored):
             _warn(f"{entries} belong to another live guide, and the two now share their parameters. {_CLEAR_ADVICE}")
-        elif joint is not None and is_other_data(joint, found):
-            _warn(f"{entries} were fitted to other data, and this guide continues from them. {_CLEAR_ADVICE}")
+        elif joint is not None and (change := change_in(joint, found.training_density)):
+            _warn(f"{entries} were fitted to other data ({change}), and this guide goes on from them. {_CLEAR_ADVICE}")
         self._adopt(stored, found)
         return True
 
@@ -172,7 +170,7 @@ class StatefulGuide(PersistentGuide):
         if self._is_fitted and not stepping and self._steadying is None:
             return
         found = records.from_bytes(store.stored_setup(self._pyro_name), stored.device)
-        if difference(self._setup.sites, found.sites):
+        if compare(shapes(self._setup.sites), shapes(found.sites)):
             store.supersede(self._pyro_name)
         elif not self._is_fitted or _is_same_start(found, self._setup):
             self._adopt(stored, found)
@@ -243,7 +241,7 @@ class StatefulGuide(PersistentGuide):
 
     def _require_same_sites(self, joint: Joint) -> None:
         assert self._setup is not None
-        if change := difference(self._setup.sites, joint.program.sites):
+        if change := change_in(joint, shapes(self._setup.sites)):
             raise ModelError(
                 f"The model's latent sites have changed since the guide's first call: {change}. To fit them, make a "
                 "new guide. To predict, use Predictive or torch.no_grad()."
@@ -256,12 +254,12 @@ class StatefulGuide(PersistentGuide):
         with seeded(PROBE_SEED):
             joint = self._joint(call, setup)
             self._require_same_sites(joint)
-            change = self.misfit(joint)
+            change = change_in(joint, Approximation(setup, self._own_weights).supports())
             drift = self._monitor.drift(joint, setup) if setup.family.warm and not change else DensityChange.NONE
 
         if change:
-            self._monitor.misfits += 1
-            if self._monitor.misfits > _MAX_MISFITS:
+            self._monitor.moved_supports += 1
+            if self._monitor.moved_supports > _MAX_MOVED_SUPPORTS:
                 raise ModelError(
                     f"The model keeps changing under the guide: {change}. Sample on a fixed support, then rescale."
                 )
@@ -278,7 +276,7 @@ class StatefulGuide(PersistentGuide):
     def _start_again(self, joint: Joint, only_if_better: bool) -> None:
         assert self._setup is not None
         setup, density = self._make_setup(joint)
-        if only_if_better and density is not None and same_layout(joint, self._setup):
+        if only_if_better and density is not None and same_layout(joint.program.sites, self._setup.sites):
             trained = _elbo(Approximation(self._setup, self._own_weights), density)
             if trained >= _elbo(Approximation(setup, setup.initial_weights()), density):
                 return
@@ -325,14 +323,7 @@ def _inside_svi_step() -> bool:
 
 
 def _is_same_start(one: Setup, other: Setup) -> bool:
-    return one.fingerprint == other.fingerprint and torch.equal(one.family.loc.cpu(), other.family.loc.cpu())
-
-
-def _misfit_at_draws(joint: Joint, approximation: Approximation) -> str | None:
-    with torch.no_grad(), seeded(PROBE_SEED):
-        noise = approximation.setup.noise(1)
-        z, _ = approximation.draw(torch.cat([noise, _FAR * noise.sign(), -_FAR * noise.sign()]))
-        return misfit(joint, approximation.setup, z)
+    return one.terms == other.terms and torch.equal(one.family.loc.cpu(), other.family.loc.cpu())
 
 
 def _elbo(approximation: Approximation, density: Density) -> float:

@@ -1,23 +1,21 @@
-"""Notices when the model that a guide is trained on is no longer the one that its setup was made for."""
+"""When to compare the model that a guide is trained on with its description, and which changes call for a new start."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from pyro.poutine import runtime
 from torch import Tensor
 
 from ..approximation import Setup
+from ..model.changes import Description, change_in, compare, reread, site_weights
 from ..model.density.joint import Joint
 from ..model.program.program import Program
 from ..model.program.shards import Shards
 from ..model.sandbox.mutation import ModelState
 from ..start.epoch import EpochRestart
-from ..start.examine import fingerprint_at_start, fingerprints_differ
 
 #: Reviews come ever more seldom, up to this many calls apart. One costs about as much as a step.
 _REVIEW_GAP = 31
@@ -28,9 +26,7 @@ _REVIEW_SHARE = 1 / 16
 _SETTLING_GAPS = (2, 3, 5)
 #: A density that comes back to earlier values this often is a loop over batches, and never settles.
 _MAX_RETURNS = 2
-#: A site's weight may change by this factor, which is a factor of two in SDs, before the start's units are too far off.
-_MAX_REWEIGHTING = 4.0
-#: Arguments of a new shape get a look at once, but only so many times.
+#: The latent sites are compared at once when arguments have new shapes, for up to this many sets of shapes.
 _MAX_SHAPES = 32
 
 
@@ -61,50 +57,38 @@ class DensityChange(Enum):
     SETTLED = auto()  # It has changed in some other way, and has stopped changing.
 
 
-class _Weight(NamedTuple):
-    """How much a site counts. A smaller batch of data changes only one of the two, and annealing changes both."""
-
-    log_each: float
-    log_total: float
-
-    def is_far_from(self, other: "_Weight") -> bool:
-        change = min(abs(self.log_each - other.log_each), abs(self.log_total - other.log_total))
-        return change > math.log(_MAX_REWEIGHTING)
-
-
 class Monitor:
     """Decides which training calls to review, and keeps what earlier reviews found.
 
     :ivar state: Guards the model's buffers against the guide's own runs of it.
     :ivar differentiated: The latest call that a gradient has passed through, until the next call takes it up.
     :ivar epoch: Collects batches for a second start, if the first saw only one.
-    :ivar misfits: How often the model's supports have moved.
+    :ivar moved_supports: How often the model's supports have moved.
     """
 
     def __init__(self) -> None:
         self.state = ModelState()
         self.differentiated: Call | None = None
-        self.misfits = 0
+        self.moved_supports = 0
         self._shapes: set[tuple] = set()
         self._calls = 0
         self._next_review = 0
-        self._arguments: tuple = ()  # The latest call's, in outline,
-        self._arguments_since = 0  # and the call at which they were first given.
-        self._fingerprints: Counter[float] = Counter()  # For each one seen, how often the density came to it.
-        self._latest: float | None = None
-        self._streak = 0
+        self._arguments: tuple = ()  # The identities of the latest call's arguments.
+        self._arguments_since = 0  # The call at which they were first given.
+        self._visits: Counter[tuple] = Counter()  # For each density that a review found, how often it came to that.
+        self._latest: tuple = ()
+        self._streak = 0  # How many reviews in a row have found the latest density.
         self.forget_start()
 
     def forget_start(self) -> None:
-        """The guide has another setup."""
+        """Drop what was known of the earlier setup's model, and review the next call."""
         self.epoch: EpochRestart | None = None
-        self._weights: dict[str, _Weight] | None = None
-        self._accepted: float | None = None
+        self._weights: Description = []
+        self._accepted: Description = []  # The density at the start, or at the latest change that settled.
         self._next_review = 0
 
     def started_from(self, joint: Joint, setup: Setup) -> None:
-        self._weights = _site_weights(joint)
-        self._accepted = setup.fingerprint
+        self._weights, self._accepted = site_weights(joint), setup.training_density
         self._schedule()
 
     def has_new_shapes(self, call: Call) -> bool:
@@ -129,28 +113,28 @@ class Monitor:
 
     def drift(self, joint: Joint, setup: Setup) -> DensityChange:
         """Review the density of a model that has the setup's sites."""
-        weights = _site_weights(joint)
-        if self._weights is None:  # The setup was loaded, or came from ``fit``.
-            self._weights = weights
-            self._accepted = setup.fingerprint
-        if any(weights[name].is_far_from(self._weights[name]) for name in weights.keys() & self._weights.keys()):
+        if not self._weights:  # The setup was loaded, or came from ``fit``.
+            self._weights, self._accepted = site_weights(joint), setup.training_density
+        if change_in(joint, self._weights):
             return DensityChange.REWEIGHTED
-        if self._accepted is not None and self._has_settled_elsewhere(fingerprint_at_start(joint, setup)):
-            self._accepted = self._latest
+        now = list(reread(self._accepted, joint))
+        if self._has_settled_elsewhere(now):
+            self._accepted = now
             return DensityChange.SETTLED
         return DensityChange.NONE
 
-    def _has_settled_elsewhere(self, fingerprint: float | None) -> bool:
-        if fingerprint is None:
+    def _has_settled_elsewhere(self, now: Description) -> bool:
+        terms = tuple(term for record in now for term in (record.facts or {}).values())
+        if not terms:
             return False
-        if fingerprint != self._latest:
-            self._fingerprints[fingerprint] += 1
-            self._latest = fingerprint
+        if terms != self._latest:
+            self._visits[terms] += 1
+            self._latest = terms
             self._streak = 0
         self._streak += 1
 
-        returns = self._fingerprints.total() - len(self._fingerprints)
-        if returns >= _MAX_RETURNS or not fingerprints_differ(self._accepted, fingerprint):
+        returns = self._visits.total() - len(self._visits)
+        if returns >= _MAX_RETURNS or not compare(self._accepted, now):
             return False
         gaps_passed = self._streak - 2
         if 0 <= gaps_passed < len(_SETTLING_GAPS):
@@ -160,16 +144,6 @@ class Monitor:
     def _schedule(self) -> None:
         gap = min(self._calls, max(_REVIEW_GAP, int(_REVIEW_SHARE * self._calls)))
         self._next_review = self._calls + (gap | 1)  # An odd gap meets both of two alternating calls.
-
-
-def _site_weights(joint: Joint) -> dict[str, _Weight]:
-    weights = {}
-    for name, msg in joint.program.prototype.sites.items():
-        scale = torch.as_tensor(msg["scale"], dtype=torch.float64).mean().item() / joint.common_scale
-        total = scale * torch.as_tensor(msg["value"]).numel()
-        if total > 0 and msg["mask"] is not False:
-            weights[name] = _Weight(math.log(scale), math.log(total))
-    return weights
 
 
 def _outline(value: Any, describe: Any) -> Any:

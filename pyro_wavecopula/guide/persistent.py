@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from ..approximation import Setup
 from ..errors import ModelError, PosteriorWarning
-from ..model.program.sites import difference
+from ..model.changes import compare, shapes
 from ..options import Options
 from ..storage import records
 from ..tapes.internals import outside_jit
@@ -150,8 +150,8 @@ class PersistentGuide(AutoContinuous):
     def _load(self, encoded: Tensor, weights: Tensor, steadying: Tensor | None) -> None:
         """Take a state dict's entries."""
         found = records.from_bytes(encoded, weights.device)
-        if self._setup is not None and (change := difference(self._setup.sites, found.sites)):
-            raise ModelError(f"The state dict is for a different model: in it, {change}.")
+        if self._setup is not None and (change := compare(shapes(self._setup.sites), shapes(found.sites))):
+            raise ModelError(f"The state dict is for a different model: in it, {change}. Load it into a new guide.")
         _require_matching(found, weights, steadying)
         own = self._own_weights
         was_published = own is not None and store.stored_weights(self._pyro_name) is own

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from .density.density import Density
@@ -50,13 +49,3 @@ def missing_density(program: Program) -> str | None:
     if program.opaque and (program.enumerated or any(p.opaque for site in program.sites for p in site.plates)):
         return f"plate '{program.opaque[0].name}' holds latents, and shows only a batch of its rows"
     return None
-
-
-def fingerprint(joint: Joint, point: Tensor) -> float | None:
-    """The log density at a point, where it is a fixed function of the data."""
-    program = joint.program
-    if missing_density(program) or program.opaque or joint.shards.plate:
-        return None
-    with torch.no_grad():
-        values = {joint(point).item() for _ in range(2)}
-    return values.pop() if len(values) == 1 and not program.params else None

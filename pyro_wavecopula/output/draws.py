@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..arguments import choose_sites
 from ..errors import ModelError
+from ..model.changes import Description, require_unchanged
 from ..model.program.derived import with_derived
 from ..model.program.replay import Values
 from ..model.target import Target
@@ -28,6 +29,15 @@ def by_chain(source: Source, count: int, sites: Sequence[str] | None = None) -> 
     values = _collect(source.target, chained.chunks, _choose(source.target, sites), chained.total)
     posterior = {name: as_chains(value, chained.chains) for name, value in values.items()}
     return {"posterior": posterior, "sample_stats": statistics(chained)}
+
+
+def require_drawable(target: Target, as_fitted: Description, sites: Sequence[str] | None) -> None:
+    """Require as much of the fitted model as draws of these sites need, which for latent sites is nothing."""
+    program, wanted = target.program, _choose(target, sites)
+    derived = [name for name in program.names("deterministic") + program.enumerated if name in wanted]
+    if derived:
+        # An enumerated site is drawn given the data, and a deterministic site may read it.
+        require_unchanged(target.joint, as_fitted, None if program.enumerated else derived)
 
 
 def statistics(chained: Chained) -> dict[str, np.ndarray]:

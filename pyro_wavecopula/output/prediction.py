@@ -8,41 +8,38 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..approximation import Approximation
 from ..arguments import choose_sites, require_count
 from ..errors import ModelError
+from ..model.changes import Description, has_same_rows, require_unchanged
+from ..model.density.joint import Joint
 from ..model.program.program import Program
 from ..model.program.replay import Values, key, over_draws, run_at, with_discrete
-from ..model.program.snapshot import Snapshot
+from ..model.program.shards import Shards
 from ..model.sandbox.handlers import Message
-from ..model.sandbox.isolation import PROBE_SEED, isolated, seeded
-from ..model.target import Target
+from ..model.sandbox.isolation import isolated
 from .likelihood import Likelihood
 from .rows import likelihood_terms
 from .source import Source, collect
-
-#: A snapshot looks this many SDs out. A change that matters only further out touches about 1% of the posterior.
-_OUTER_SCORE = 2.5
 
 
 class NewData:
     """The fitted model with new arguments, and which of its latent sites keep their fitted values. See ``Fit.predict``.
 
-    :param snapshot: The model as it was fitted.
+    :param as_fitted: The model's elements when it was fitted.
     :param fixed: The values to which an intervention sets some sites.
     """
 
     def __init__(
         self,
         source: Source,
-        snapshot: Snapshot,
+        as_fitted: Description,
         args: tuple,
         kwargs: dict[str, Any] | None,
         keep: Sequence[str] | None,
         redraw: Sequence[str] | None,
         fixed: Values,
     ) -> None:
-        self._source, self._snapshot, self._fixed = source, snapshot, fixed
+        self._source, self._as_fitted, self._fixed = source, as_fitted, fixed
         old = source.target.program
         fitted = [site.name for site in old.sites] + old.enumerated
         # Hiding all that was not fitted lets new discrete sites through.
@@ -56,7 +53,7 @@ class NewData:
             raise ValueError(f"keep and redraw both name '{both[0]}'. Leave it out of one.")
         if redraw is None:
             by_row = [name for name in fitted if name not in named and _is_row_level(old, name)]
-            redrawn = by_row if by_row and not snapshot.has_same_rows(new) else []
+            redrawn = by_row if by_row and not has_same_rows(Joint(new, Shards()), as_fitted) else []
             if undecided := [name for name in redrawn if name in new.prototype.sites and name not in fixed]:
                 warnings.warn(
                     f"These are not the training rows, so the fitted values of {undecided} were not used: they were "
@@ -113,7 +110,7 @@ class NewData:
         """Posterior draws of the sites that are kept."""
         old, chunks = self._source.target.program, self._source.chunks(count)
         if set(self._kept) & set(old.enumerated):
-            self._snapshot.require_unchanged(old)  # They are drawn given the training data.
+            require_unchanged(self._source.target.joint, self._as_fitted)  # They are drawn given the training data.
             chunks = with_discrete(old, chunks)
         return only(chunks, self._kept)
 
@@ -121,17 +118,6 @@ class NewData:
 def only(chunks: Iterable[Values], names: Sequence[str]) -> Iterator[Values]:
     """The draws with all but the named sites set aside. They are not dropped, since vmap needs at least one input."""
     return ({name if name in names else key("unused", name): value for name, value in c.items()} for c in chunks)
-
-
-@torch.no_grad()
-def take_snapshot(approximation: Approximation, target: Target) -> Snapshot:
-    """The model as it is now, at one draw and on either side of the posterior. They are the same at every call."""
-    with seeded(PROBE_SEED):
-        noise = approximation.setup.noise(1)
-    z, _ = approximation.draw(torch.cat([noise, _OUTER_SCORE * noise.sign(), -_OUTER_SCORE * noise.sign()]))
-    values = approximation.setup.values(z)
-    typical, *outer = ({name: value[row] for name, value in values.items()} for row in range(len(z)))
-    return Snapshot.of(target.program, typical, outer)
 
 
 def with_predictions(

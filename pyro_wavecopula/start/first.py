@@ -12,9 +12,10 @@ from ..conditioning.expansion import Expander
 from ..conditioning.frame import Frame
 from ..errors import ModelError, Unsuitable
 from ..family.factors import Diagonal
+from ..model.changes import quick_terms
 from ..model.density.density import Density
 from ..model.density.recorded import RecordedModel
-from ..model.target import fingerprint, missing_density
+from ..model.target import missing_density
 from ..model.witness.reconcile import checked_density
 from ..options import Options
 from .conditioned import start_conditioned
@@ -66,7 +67,7 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
         rival=rival,
         options=options.family(),
         initial_point=recorded.initial_point,
-        fingerprint=fingerprint(recorded.joint, recorded.initial_point),
+        terms=quick_terms(recorded.joint, recorded.initial_point),
         has_params=bool(program.params),
     )
     return setup if density is None else start_marginals(setup, density, len(start.loc))

@@ -45,7 +45,7 @@ _RECORDS: dict[str, Any] = {
 }
 #: By tag, the fields that earlier formats stored under other names. A field that a later format added has a default.
 _RENAMED = {
-    "approximation": {"height": "fingerprint", "origin": "initial_point"},
+    "approximation": {"height": "terms", "fingerprint": "terms", "origin": "initial_point"},
     "site": {"idle": "unused"},
     "frame": {"steps": "unit", "pull": "gradient", "slope": "log_c_gradient", "drift": "gradient_jacobian"},
 }

@@ -181,7 +181,7 @@ def test_fit_neither_reads_nor_replaces_another_guides_entries_in_the_store():
     train(bounded, guide, dist.Uniform(0.0, 1.0), steps=2)
     before = {name: value.clone() for name, value in pyro.get_param_store().items()}
     assert_matches(quick_fit(bounded, dist.Uniform(5.0, 9.0)).sample()["x"], dist.Uniform(5.0, 9.0))
-    assert all(torch.equal(pyro.param(name), value) for name, value in before.items()) and len(before) == 2
+    assert all(torch.equal(pyro.param(name), value) for name, value in before.items()) and len(before) == 3
 
 
 def test_sites_in_another_order_keep_their_own_posteriors(tmp_path):

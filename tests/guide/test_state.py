@@ -102,7 +102,7 @@ def test_two_live_guides_share_parameters_only_with_a_warning(trained):
 def test_entries_left_from_other_data_draw_a_warning():
     X, y = regression_data()
     train(regression, AutoWaveletCopula(regression), X, y, steps=1)
-    with pytest.warns(PosteriorWarning, match="fitted to other data"):
+    with pytest.warns(PosteriorWarning, match="fitted to other data .the density of site 'y' has changed"):
         train(regression, AutoWaveletCopula(regression), X, y + 5, steps=1)
 
 

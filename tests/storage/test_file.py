@@ -42,6 +42,27 @@ def test_model_parameters_are_saved(tmp_path):
     assert not pyro.get_param_store()
 
 
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"name": "middle"}, "the parameter 'centre' is missing"),
+        ({"centre": torch.zeros(2)}, r"the parameter 'centre' has shape \(2,\), not \(1,\)"),
+        ({"top": torch.tensor(2.0)}, "the support of site 'x' has changed"),
+        ({"top": torch.tensor(1.0).double()}, "site 'x' is in torch.float64, not torch.float32"),
+        ({"top": torch.ones(2)}, r"site 'x' has shape \(2,\), not \(\)"),
+    ],
+)
+def test_a_file_names_what_differs_in_another_model(tmp_path, change, words):
+    def model(name, centre, top):
+        x = pyro.sample("x", dist.Uniform(0 * top, top))
+        pyro.sample("y", dist.Normal(pyro.param(name, centre).sum() + x.sum(), 1.0), obs=torch.tensor(3.0))
+
+    given = {"name": "centre", "centre": torch.zeros(1), "top": torch.tensor(1.0)}
+    quick_fit(model, model_kwargs=given).save(tmp_path / "fit.pt")
+    with pytest.raises(ValueError, match=f"{words}. Load it with"):
+        load(tmp_path / "fit.pt", model, model_kwargs=given | change)
+
+
 def test_each_kind_of_bad_file_is_told_apart(saved):
     path, (y, errors) = saved[1], groups_data()
     content, data = torch.load(path), path.read_bytes()

@@ -6,9 +6,11 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro import poutine
 from scipy import stats
+from support import train
 
-from pyro_wavecopula import AutoWaveletCopula, fit, load
+from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, fit, load
 from pyro_wavecopula.storage.fit_file import VERSION
 
 FOLDER = Path(__file__).parent / "formats"
@@ -62,6 +64,23 @@ def test_stored_fits_state_dicts_and_param_stores_give_the_same_draws(path):
     pyro.clear_param_store()
     for guide in guides:
         torch.testing.assert_close(draws(guide), stored["draws"], rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_knows_its_data_again(version):
+    other = poutine.condition(model, {"y": torch.tensor([-2.0, 0.5, 1.6])})
+    with pytest.raises(ValueError, match="the density of site 'y' has changed. Load it with"):
+        load(FOLDER / f"{version}.centred.fit.pt", other, True)
+
+    def train_from_the_store(model):
+        pyro.clear_param_store()
+        for name, value in torch.load(FOLDER / f"{version}.centred.guide.pt")["param_store"].items():
+            pyro.get_param_store()[name] = value
+        train(model, AutoWaveletCopula(model), True, steps=1)
+
+    train_from_the_store(model)
+    with pytest.warns(PosteriorWarning, match="fitted to other data"):
+        train_from_the_store(other)
 
 
 @pytest.mark.parametrize("case", ["centred", "noncentred", "paper"])

@@ -182,15 +182,11 @@ def is_discrete(fn: Any) -> bool:
         return False
 
 
-def difference(known: Sequence[Site], found: Sequence[Site]) -> str | None:
-    """How the sites ``found`` differ from those ``known``, in words."""
-    before = {site.name: tuple(site.shape) for site in known}
-    now = {site.name: tuple(site.shape) for site in found}
-    for name in {**before, **now}:
-        if name not in before:
-            return f"site '{name}' is new"
-        if name not in now:
-            return f"site '{name}' is missing"
-        if before[name] != now[name]:
-            return f"site '{name}' has shape {now[name]}, not {before[name]}"
-    return None
+def same_layout(first: Sequence[Site], second: Sequence[Site]) -> bool:
+    """Whether a flat vector means the same for two lists of the same sites, once both have been examined."""
+
+    def equal(one: Tensor | None, other: Tensor | None) -> bool:
+        return one is other if one is None or other is None else torch.equal(one, other)
+
+    pairs = zip(first, second, strict=True)
+    return all(a.name == b.name and equal(a.unused, b.unused) and equal(a.centre, b.centre) for a, b in pairs)

@@ -26,7 +26,7 @@ from ..program.program import Program, intermittent_site
 from ..program.shards import Shards
 from ..program.sites import Site, core, elementwise, support_of
 from ..sandbox.handlers import Message
-from ..sandbox.isolation import Rows, isolated, plate_rows, seeded, user_validates
+from ..sandbox.isolation import PROBE_SEED, Rows, isolated, plate_rows, seeded, user_validates
 
 
 class Rejection(NamedTuple):
@@ -79,7 +79,7 @@ class PlainModel:
         return Reading(log_density, magnitude, by_site, part.values, rejection)
 
     def _read_part(self, point: Tensor, rows: Rows, seed: int, validate: bool) -> Reading:
-        latents = Latents(self.program, self.program.sites, point)
+        latents = _Latents(self.program, self.program.sites, point)
         tracer = poutine.trace()
         with seeded(seed), isolated(), pyro.validation_enabled(validate), torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -99,7 +99,7 @@ class PlainModel:
     def _enumerator(self) -> list[Messenger]:
         return [poutine.enum(first_available_dim=-1 - self.program.nesting)] if self.program.enumerated else []
 
-    def _add_up(self, trace: Trace, latents: "Latents") -> Reading:
+    def _add_up(self, trace: Trace, latents: "_Latents") -> Reading:
         sites: dict[str, Message] = {name: msg for name, msg in trace.nodes.items() if msg["type"] == "sample"}
         nesting: Any = self.program.nesting if self.program.enumerated else math.inf
         if self.check_shapes:
@@ -128,7 +128,19 @@ class PlainModel:
         return Rejection(ahead[0] if ahead else list(known)[-1], _brief(error))
 
 
-class Latents(Messenger):
+def latent_values(program: Program, sites: Sequence[Site], point: Tensor) -> dict[str, Tensor]:
+    """The latents at an unconstrained point that was made for ``sites``, up to any at which the model rejects it."""
+    latents = _Latents(program, sites, point)
+    try:
+        with seeded(PROBE_SEED), isolated(), plate_rows(program.parts[0].rows), torch.no_grad(), latents:
+            program.model(*program.args, **program.kwargs)
+    except REJECTIONS as error:
+        if isinstance(error, ModelError):
+            raise
+    return latents.values
+
+
+class _Latents(Messenger):
     """Observes each latent site at the image of its unconstrained value on the support that it has in this run."""
 
     def __init__(self, program: Program, sites: Sequence[Site], point: Tensor) -> None:

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from ...cost import PYRO_SITE
-from ...errors import REJECTIONS, ModelError
+from ...errors import ModelError
 from ..density.density import MAX_DIFFERENCED, Density
-from ..program.program import Program
 from ..program.sites import Site, columns
 from ..program.validation import STRUCTURAL
-from ..sandbox.isolation import PROBE_SEED, exclusive, isolated, plate_rows, seeded, user_validates
-from .plain import Latents, PlainModel, Reading
+from ..sandbox.isolation import PROBE_SEED, exclusive, user_validates
+from .plain import PlainModel, Reading
 from .reconcile import Observation, Reconciler
 
 ToValues = Callable[[Tensor], dict[str, Tensor]]
@@ -75,13 +74,14 @@ def witness(density: Density, typical: Tensor, far: Tensor, values: ToValues, se
 
     central = [reconciler.observe(point) for point in typical]
     outer = [reconciler.observe(point) for point in far]
-    everywhere = central + outer
-    found = [seen.reading.values for seen in everywhere]
-    if name := _wrong_value(values(torch.cat([typical, far])), found, program.sites):
-        raise ModelError(
-            f"The guide's map onto the support of site '{name}' is not the model's. Make a new guide, and if this "
-            "recurs, sample the site on a fixed support and then rescale its value."
-        )
+    recorded = values(torch.cat([typical, far]))
+    for site in program.sites:
+        for ours, seen in zip(recorded[site.name], central + outer):
+            if site.name in seen.reading.values and not same_value(site, ours, seen.reading.values[site.name]):
+                raise ModelError(
+                    f"The guide's map onto the support of site '{site.name}' is not the model's. Make a new guide, "
+                    "and if this recurs, sample the site on a fixed support and then rescale its value."
+                )
 
     central = _without_rounding(central, density)
     compared = central + _relevant(outer, central, density)
@@ -95,45 +95,13 @@ def witness(density: Density, typical: Tensor, far: Tensor, values: ToValues, se
     return WitnessReport(refit, shares, extrapolated=bool(shares) and not user_validates())
 
 
-@exclusive()
-def wrong_support(
-    program: Program, points: Tensor, values: ToValues, sites: Sequence[Site] | None = None
-) -> str | None:
-    """The first site that ``values`` does not map onto its support as the model does, at some row of ``points``.
-
-    It costs one plain run for each point, and needs no density.
-
-    :param sites: The sites that ``points`` were laid out for, if they are not the program's own.
-    """
-    sites = program.sites if sites is None else sites
-    found = []
-    for point in points:
-        latents = Latents(program, sites, point)
-        try:
-            with seeded(PROBE_SEED), isolated(), plate_rows(program.parts[0].rows), torch.no_grad(), latents:
-                program.model(*program.args, **program.kwargs)
-        except ModelError:
-            raise
-        except REJECTIONS:
-            pass  # The sites that were reached can still be compared.
-        found.append(latents.values)
-    return _wrong_value(values(points), found, sites)
-
-
 def _plain(density: Density) -> PlainModel:
     joint = density.joint
     return PlainModel(joint.program, joint.shards, joint.common_scale, check_shapes=True)
 
 
-def _wrong_value(recorded: dict[str, Tensor], found: Sequence[dict[str, Tensor]], sites: Sequence[Site]) -> str | None:
-    for site in sites:
-        for ours, plain in zip(recorded[site.name], found):
-            if site.name in plain and not _same_value(ours, plain[site.name], site):
-                return site.name
-    return None
-
-
-def _same_value(ours: Tensor, plain: Tensor, site: Site) -> bool:
+def same_value(site: Site, ours: Tensor, plain: Tensor) -> bool:
+    """Whether two maps onto a site's support give the same value, up to rounding."""
     if ours.shape != plain.shape:
         return False
     if site.centre is not None:  # Either side of ±π is the same angle.

@@ -15,6 +15,7 @@ from support import quick_fit, recorded_model
 
 from pyro_wavecopula import AutoWaveletCopula
 from pyro_wavecopula.errors import ModelError
+from pyro_wavecopula.model.changes import change_in, supports
 from pyro_wavecopula.model.density import density as density_module
 from pyro_wavecopula.model.density import joint as joint_module
 from pyro_wavecopula.model.program import program as program_module
@@ -25,7 +26,7 @@ from pyro_wavecopula.model.target import Target
 from pyro_wavecopula.model.witness.culprit import culprit
 from pyro_wavecopula.model.witness.plain import PlainModel
 from pyro_wavecopula.model.witness.reconcile import checked_density
-from pyro_wavecopula.model.witness.witness import admit, witness, wrong_support
+from pyro_wavecopula.model.witness.witness import admit, witness
 from pyro_wavecopula.tapes.batched import Batched
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -54,6 +55,10 @@ class Case:
     def values(self, z):
         found = Batched(self.recorded.constrainer())(z.to(self.program.dtype))
         return dict(zip((site.name for site in self.program.sites), found))
+
+    def support_change(self, z, alter=lambda value: value):
+        values = {name: alter(value) for name, value in self.values(z).items()}
+        return change_in(self.recorded.joint, supports(self.program.sites, z, values))
 
     def witness(self, typical, far):
         target = Target(self.recorded.joint, self.recorded.initial_point, [], self.density)
@@ -124,8 +129,8 @@ def test_a_support_that_branches_only_far_out_is_found():
         pyro.sample("bounded", dist.Uniform(0.0, 1.0 if normal() < 20 else 2.0))
 
     case, far = Case(model), torch.tensor([[25.0, 0.0]])
-    assert wrong_support(case.program, torch.randn(3, 2), case.values) is None
-    assert wrong_support(case.program, far, case.values) == "bounded"
+    assert case.support_change(torch.randn(3, 2)) is None
+    assert case.support_change(far) == "the support of site 'bounded' has changed"
     with pytest.raises(ModelError, match="support of site 'bounded'"):
         case.witness(torch.randn(2, 2), far)
 
@@ -589,7 +594,7 @@ def test_a_few_draws_that_break_a_matrix_constraint_are_taken_for_rounding():
 )
 def test_values_on_a_support_must_be_the_models_own(prior, change, wrong):
     case = Case(lambda: pyro.sample("x", prior()))
-    assert wrong_support(case.program, column(0.5, 1.0), lambda z: {"x": change(case.values(z)["x"])}) == wrong
+    assert case.support_change(column(0.5, 1.0), change) == (wrong and f"the support of site '{wrong}' has changed")
 
 
 def test_a_masked_element_that_is_read_only_at_a_far_draw_is_found():
