@@ -4,7 +4,6 @@ This does the job of ``torch.fx``'s ``make_fx``, which takes milliseconds for ea
 more than a whole fit of a small model. It also folds away whatever does not depend on the inputs.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,12 +14,12 @@ from torch.overrides import TorchFunctionMode
 
 from .internals import internals, leaves, outside_jit
 from .rewrites import REWRITES, SPARSE_PRODUCTS, sparse_product
-from .tape import ERROR_CHECK, Slot, Step, Tape, resolve
+from .tape import ERROR_CHECK, Slot, Step, Tape, tags, without_collection
 
 #: Operations that read only the shape of their argument.
 _FRESH = {"lift_fresh", "zeros_like", "ones_like", "full_like", "empty_like"}
 _FRESH |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided"}
-_PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "linalg_cholesky_ex", "linalg_solve_triangular"}
+_PRODUCTS = {"mv", "addmv", "mm", "bmm", "addmm", "baddbmm", "linalg_cholesky_ex", "linalg_solve_triangular"}
 #: Methods that read a tensor's values into Python, where no recording can follow them.
 _ESCAPES = {"tolist", "numpy", "__array__", "__dlpack__", "__deepcopy__", "__reduce_ex__"}
 _ESCAPES |= {"item", "__float__", "__int__", "__index__", "__complex__", "__bool__"}
@@ -39,6 +38,7 @@ class Recording(NamedTuple):
     mutates: bool
 
 
+@without_collection()
 def record(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recording:
     """Run ``fn(*inputs)`` once, and record what it does, any backward pass included."""
     recorder = _Recorder(inputs)
@@ -68,12 +68,11 @@ def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recordi
 
 def _memory(tensor: Tensor) -> int:
     """Identifies the memory that a tensor shares with its views."""
-    return internals().memory(tensor) if tensor.layout == torch.strided else id(tensor)
+    return internals().memory(tensor) if tensor.layout is torch.strided else id(tensor)
 
 
-@functools.cache
-def _name(op: Any) -> str:
-    return str(op).split(".")[1]
+#: By its id, each operation that has been seen, with its full and short names. Both ``str`` and ``hash`` are slow on it.
+_NAMES: dict[int, tuple[Any, str, str]] = {}
 
 
 class _Recorder:
@@ -82,8 +81,8 @@ class _Recorder:
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         self.tensors: list[Tensor] = []  # By slot. Holding them keeps their identities distinct.
         self.memories: list[int] = []
-        self.slots: dict[int, int] = {}
-        self.steps: list[tuple[Step, set[int]]] = []  # Each with the memories that it writes.
+        self.slots: dict[int, Slot] = {}  # By the tensor's id.
+        self.steps: list[tuple[Step, list[int], set[int]]] = []  # With the slots read, and the memories written.
         for tensor in inputs:
             self._add(tensor)
         self.varying = set(self.memories)  # Memories whose contents depend on the inputs, or on chance.
@@ -92,68 +91,75 @@ class _Recorder:
         self.fault, self.random = "", False
 
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        name = _name(func)
+        if id(func) not in _NAMES:
+            _NAMES[id(func)] = func, str(func), str(func).split(".")[1]
+        _, op, name = _NAMES[id(func)]
         if name in _FRESH:
-            func, args, kwargs = torch.ops.aten.clone.default, (func(*args, **kwargs),), {}
-        elif name in REWRITES and (result := REWRITES[name](self._call, *args)) is not None:
+            return self._call(torch.ops.aten.clone.default, func(*args, **kwargs))
+        if name in REWRITES and (result := REWRITES[name](self._call, *args)) is not None:
             return result
-        elif name in SPARSE_PRODUCTS and "out" not in kwargs and self._has_constant_sparse_factor(args):
+        if name in SPARSE_PRODUCTS and "out" not in kwargs and self._has_constant_sparse_factor(args):
             return sparse_product(self._call, *args, **kwargs)
-        step = Step(str(func), self._encode(args), {k: self._encode(v) for k, v in kwargs.items()}, [], 0, 0)
-        read = {self.memories[slot] for slot in step.reads()}
-        random = torch.Tag.nondeterministic_seeded in func.tags
+        step = Step(op, self._encode(args), {k: self._encode(v) for k, v in kwargs.items()} if kwargs else {}, [], 0, 0)
+        reads, random = step.reads(), step.is_random
+        read = {self.memories[slot] for slot in reads}
         varying = random or not read.isdisjoint(self.varying)
-        written = self._written(func, args, kwargs)
+        targets = internals().written(func, args, kwargs)
+        written = {_memory(tensor) for tensor in leaves(targets) if tensor is not None} if targets else set()
 
         result = func(*args, **kwargs)
-        results = list(result) if isinstance(result, tuple | list) else [] if result is None else [result]
-        if not all(item is None or isinstance(item, Tensor) for item in results):
+        results = result if isinstance(result, (tuple, list)) else () if result is None else (result,)
+        if not isinstance(result, Tensor) and not all(item is None or isinstance(item, Tensor) for item in results):
             if varying:
                 self.fault = _READS_A_VALUE
             return result
-        if varying and self._shape_varies(func, args):
+        if varying and "dynamic_output_shape" in tags(op) and (name != "index" or self._has_varying_mask(args[1])):
             self.fault = "a shape in it depends on a value"
         if not written <= self.own:
             self.fault = "it changes a tensor that outlives it"
 
         # matmul and half-distributions write to their own temporaries. Recording a copy spares the slow rewriting.
-        if name == "squeeze_" or (name == "masked_fill_" and written <= self.own - self.viewed):
-            step.op = step.op.replace(name, name[:-1])
-        self.viewed.update(_memory(item) for item in results if item is not None and _memory(item) in read - written)
-        step.results = [-1 if item is None else self._add(item) for item in results]
-        fresh = [item for item in results if item is not None and _memory(item) not in read]
-        self.own.update(map(_memory, fresh))
+        if name == "squeeze_" or (name == "masked_fill_" and written <= self.own and written.isdisjoint(self.viewed)):
+            step.op = op.replace(name, name[:-1])
+        for item in results:
+            step.results.append(-1 if item is None else self._add(item).index)
+            if item is None:
+                continue
+            if (memory := self.memories[-1]) not in read:
+                self.own.add(memory)
+                step.elements += item.numel()
+                if varying:
+                    self.varying.add(memory)
+            elif memory not in written:
+                self.viewed.add(memory)
         if varying:
-            self.varying.update(map(_memory, fresh), written)
+            self.varying |= written
         self.random |= random
-        step.elements = sum(item.numel() for item in fresh)
-        if name in _PRODUCTS or name in ("mv", "addmv"):
+        if name in _PRODUCTS:
             matrix = args[1] if "add" in name else args[0]
             step.flops = 2 * results[0].numel() * matrix.shape[-1]
-        self.steps.append((step, written))
+        self.steps.append((step, reads, written))
         return result
 
     def finish(self, inputs: int, results: Sequence[Tensor]) -> Tape:
         """The steps that lead from the inputs to ``results``. Whatever else they read becomes a constant."""
         outputs = [self._encode(tensor).index for tensor in results]
-        written = set().union(*(memories for _, memories in self.steps))
+        written = set().union(*(memories for *_, memories in self.steps))
         unstable = self.varying | written
         live, replayed = set(range(inputs)), []
-        for step, writes in self.steps:
-            own = [self.memories[slot] for slot in step.results if slot >= 0]
-            if not live.isdisjoint(step.reads()) or not unstable.isdisjoint(own):
+        for step, reads, writes in self.steps:
+            own = (self.memories[slot] for slot in step.results if slot >= 0)
+            if not live.isdisjoint(reads) or not unstable.isdisjoint(own):
                 live.update(step.results)
-                replayed.append((step, writes))
+                replayed.append((step, reads, writes))
 
         needed, memories, steps = set(outputs), {self.memories[slot] for slot in outputs}, []
-        for step, writes in reversed(replayed):
+        for step, reads, writes in reversed(replayed):
             # An unused draw is kept too, so that a replay takes the same random numbers.
-            forced = step.op == ERROR_CHECK or (
-                self.random and torch.Tag.nondeterministic_seeded in resolve(step.op).tags
-            )
+            forced = step.op == ERROR_CHECK or (self.random and step.is_random)
             if forced or not needed.isdisjoint(step.results) or not memories.isdisjoint(writes):
-                needed.update(step.reads())
-                memories.update(self.memories[slot] for slot in step.reads())
+                needed.update(reads)
+                memories.update([self.memories[slot] for slot in reads])
                 if step.op in ("aten.view.default", "aten._unsafe_view.default") and not written:
                     step.op = "aten.reshape.default"  # Inputs may come with other strides.
                 steps.append(step)
@@ -161,22 +167,24 @@ class _Recorder:
         return Tape(list(range(inputs)), constants, steps[::-1], outputs)
 
     def varies(self, tensor: Tensor) -> bool:
-        return id(tensor) in self.slots and self.memories[self.slots[id(tensor)]] in self.varying
+        return id(tensor) in self.slots and self.memories[self.slots[id(tensor)].index] in self.varying
 
-    def _add(self, tensor: Tensor) -> int:
-        self.slots[id(tensor)] = len(self.tensors)
+    def _add(self, tensor: Tensor) -> Slot:
+        slot = self.slots[id(tensor)] = Slot(len(self.tensors))
         self.tensors.append(tensor)
         self.memories.append(_memory(tensor))
-        return len(self.tensors) - 1
+        return slot
 
     def _encode(self, arg: Any) -> Any:
-        if isinstance(arg, Tensor):
-            if id(arg) in self.slots:
-                return Slot(self.slots[id(arg)])
-            if _memory(arg) in self.varying:
-                self.fault = "it shares a tensor's memory by a way that cannot be recorded"
-            return Slot(self._add(arg))
-        return [self._encode(item) for item in arg] if isinstance(arg, tuple | list) else arg
+        if isinstance(arg, (tuple, list)):
+            return [self.slots.get(id(item)) or self._encode(item) for item in arg]
+        if not isinstance(arg, Tensor):
+            return arg
+        if id(arg) in self.slots:
+            return self.slots[id(arg)]
+        if _memory(arg) in self.varying:
+            self.fault = "it shares a tensor's memory by a way that cannot be recorded"
+        return self._add(arg)
 
     def _call(self, func: Any, *args: Any, **kwargs: Any) -> Tensor:
         return self.dispatch(func, args, kwargs)
@@ -189,14 +197,8 @@ class _Recorder:
             return False
         return (sparse[0] is left and self.varies(right)) or (sparse[0] is right and self.varies(left))
 
-    def _shape_varies(self, func: Any, args: Any) -> bool:
-        if _name(func) == "index":
-            return any(i is not None and i.dtype == torch.bool and self.varies(i) for i in args[1])
-        return torch.Tag.dynamic_output_shape in func.tags
-
-    @staticmethod
-    def _written(func: Any, args: Any, kwargs: Any) -> set[int]:
-        return {_memory(tensor) for tensor in leaves(internals().written(func, args, kwargs)) if tensor is not None}
+    def _has_varying_mask(self, indices: Sequence[Tensor | None]) -> bool:
+        return any(index is not None and index.dtype == torch.bool and self.varies(index) for index in indices)
 
 
 class _EscapeWatch(TorchFunctionMode):

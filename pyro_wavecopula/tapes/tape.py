@@ -1,8 +1,10 @@
 """A tape: a list of torch's primitive (ATen) operations, which can be run, differentiated, batched and saved."""
 
+import gc
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import torch
@@ -34,8 +36,12 @@ class Step:
     def name(self) -> str:
         return self.op.split(".")[1]
 
+    @property
+    def is_random(self) -> bool:
+        return "nondeterministic_seeded" in tags(self.op)
+
     def reads(self) -> list[int]:
-        return list(slots_in([*self.args, *self.kwargs.values()]))
+        return slots_in([*self.args, *self.kwargs.values()] if self.kwargs else self.args)
 
 
 @dataclass(repr=False)  # vmap takes the repr of whatever it maps.
@@ -71,13 +77,15 @@ class Tape:
         given, needed, kept = set(inputs), set(outputs) - set(inputs), set()
         for position in reversed(range(len(self.steps))):
             step = self.steps[position]
-            if needed.intersection(step.results):
+            if not needed.isdisjoint(step.results):
                 kept.add(position)
-                needed.update(slot for slot in step.reads() if slot not in given)
+                needed.update(set(step.reads()) - given)
         made = {slot for position in kept for slot in self.steps[position].results}
         steps = [
             # A step with several results must not overwrite one that is now an input.
-            replace(step, results=[-1 if slot in given else slot for slot in step.results])
+            step
+            if given.isdisjoint(step.results)
+            else replace(step, results=[-1 if slot in given else slot for slot in step.results])
             for position, step in enumerate(self.steps)
             if position in kept or (step.op == ERROR_CHECK and made.issuperset(step.reads()))
         ]
@@ -103,32 +111,62 @@ class Tape:
 
     @cached_property
     def _program(self) -> list[tuple]:
+        """The steps, ready to run. Its parts are tuples of integers, which the garbage collector need not follow."""
         program, live, bare = [], set(self.outputs), internals().bare
         for step in reversed(self.steps):
-            plain = [(position, arg.index) for position, arg in enumerate(step.args) if isinstance(arg, Slot)]
-            nested = [
-                p for p, arg in enumerate(step.args) if isinstance(arg, list) and any(True for _ in slots_in(arg))
-            ]
-            spent = {*step.reads(), *step.results} - live
-            live.update(step.reads())
-            program.append((bare(resolve(step.op)), step.args, plain, nested, step.kwargs, step.results, spent))
+            plain = tuple([(position, arg.index) for position, arg in enumerate(step.args) if type(arg) is Slot])
+            nested = tuple([position for position, arg in enumerate(step.args) if type(arg) is list and slots_in(arg)])
+            reads = step.reads()
+            spent = tuple({*reads, *step.results} - live)
+            live.update(reads)
+            op = _abs if step.op == "aten.abs.default" else bare(resolve(step.op))
+            program.append((op, step.args, plain, nested, step.kwargs, step.results, spent))
         return program[::-1]
 
 
+def _abs(x: Tensor) -> Tensor:
+    """|x|, with the same derivatives. The second derivative of torch's own spends a second importing its compiler."""
+    return x * x.detach().sign() if x.requires_grad and x.is_floating_point() else x.abs()
+
+
+@cache
 def resolve(op: str) -> Any:
     namespace, name, overload = op.split(".")
     return getattr(getattr(getattr(torch.ops, namespace), name), overload)
 
 
-def slots_in(args: Iterable[Any]) -> Iterator[int]:
+@cache
+def tags(op: str) -> frozenset[str]:
+    """The names of an operation's ``torch.Tag``s."""
+    return frozenset(tag.name for tag in resolve(op).tags)
+
+
+def slots_in(args: Iterable[Any]) -> list[int]:
+    slots = []
     for arg in args:
-        if isinstance(arg, Slot):
-            yield arg.index
-        elif isinstance(arg, list):
-            yield from slots_in(arg)
+        if type(arg) is Slot:
+            slots.append(arg.index)
+        elif type(arg) is list:
+            slots += slots_in(arg)
+    return slots
 
 
 def fill(arg: Any, values: dict[int, Any]) -> Any:
-    if isinstance(arg, Slot):
-        return values[arg.index]
-    return [fill(item, values) for item in arg] if isinstance(arg, list) else arg
+    if type(arg) is list:
+        return [values[item.index] if type(item) is Slot else fill(item, values) for item in arg]
+    return values[arg.index] if type(arg) is Slot else arg
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause the garbage collector while a tape is made or translated.
+
+    Their many temporary objects would otherwise set off passes over every object in the process, and free nothing.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

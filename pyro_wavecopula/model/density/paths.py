@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ...tapes.record import Recording, record_pure
-from ...tapes.tape import Tape, resolve
+from ...tapes.tape import Tape
 from ..program.validation import Checks, Key, restricted
 from ..sandbox.isolation import PROBE_SEED, Rows, foreign_random_state, seeded, user_validates
 from ..sandbox.vectorise import quiet_vmap
@@ -142,4 +142,4 @@ def _vmapped(point: Callable[..., Tensor], points: Tensor, *extras: Tensor) -> T
 
 
 def _draws(tape: Tape) -> bool:
-    return any(torch.Tag.nondeterministic_seeded in resolve(step.op).tags for step in tape.steps)
+    return any(step.is_random for step in tape.steps)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...cost import THREAD
 from ..internals import internals
 from ..record import record
-from ..tape import Tape
+from ..tape import Tape, without_collection
 from .library import CELL_BYTES, LANES, interpreter
 from .lower import Port, Unsupported, lower
 from .schedule import schedule
@@ -38,6 +38,7 @@ class Kernel:
     :raises Unsupported: If the interpreter is not in use, or cannot run this tape.
     """
 
+    @without_collection()
     def __init__(self, tape: Tape, example: Tensor, rounded: bool = False) -> None:
         run = interpreter()
         if run is None:

@@ -11,9 +11,9 @@ class Substitutes(TorchFunctionMode):
     """Within it, a Bernoulli log likelihood and its gradient take one exponential and one logarithm between them."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        options = {name: value for name, value in (kwargs or {}).items() if value is not None}
-        if func is torch.nn.functional.binary_cross_entropy_with_logits and options == {"reduction": "none"}:
-            return _CrossEntropy.apply(*args)
+        if func is torch.nn.functional.binary_cross_entropy_with_logits:
+            if {name: value for name, value in (kwargs or {}).items() if value is not None} == {"reduction": "none"}:
+                return _CrossEntropy.apply(*args)
         return func(*args, **(kwargs or {}))
 
 
