@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
+from torch.distributions import AffineTransform, ComposeTransform, IndependentTransform, Transform
 
 from ...errors import ModelError
 from ..sandbox.handlers import Message, Run, peel_blocks
@@ -168,7 +170,7 @@ class Program:
         if self._is_hidden(msg) and "sphere" in repr(fn.support).lower():
             return fn.sample()
         transform = bijection(msg)
-        zero = next(tensors_of(fn), self._like).detach().new_zeros(transform.inverse_shape(fn.shape()))
+        zero = next(tensors_of(fn), self._like).detach().new_zeros(_free_shape(transform, fn.shape()))
         return transform(spread * (2 * torch.rand_like(zero) - 1) if spread else zero)
 
     def _explore(self, rows: Rows, handlers: Sequence[Messenger] = ()) -> Run:
@@ -235,7 +237,7 @@ class Program:
                     f"Site '{name}' is latent in the subsampled loop '{frame.name}'. Write the plate as "
                     "`with pyro.plate(...)`, or leave out its subsampling."
                 )
-        free_shape = list(bijection(msg).inverse_shape(torch.Size(shape)))
+        free_shape = list(_free_shape(bijection(msg), torch.Size(shape)))
         site = Site(name, shape, free_shape, fn.event_dim, plates, msg["value"].dtype, is_rising(fn.support))
         if is_circular(fn):
             site.rising = False
@@ -263,3 +265,16 @@ def _refuse_variational_process(model: Callable, latents: Sequence[str]) -> None
 
 def _is_enumerated(msg: Message) -> bool:
     return msg["infer"].get("enumerate") == "parallel" and msg["fn"].has_enumerate_support
+
+
+def _free_shape(transform: Transform, shape: torch.Size) -> torch.Size:
+    """``transform.inverse_shape(shape)``, which for an affine map would spend most of a second importing SymPy."""
+    if type(transform) is IndependentTransform:
+        return _free_shape(transform.base_transform, shape)
+    if type(transform) is ComposeTransform:
+        for part in reversed(transform.parts):
+            shape = _free_shape(part, shape)
+        return shape
+    if type(transform) is AffineTransform:
+        return torch.Size(np.broadcast_shapes(shape, np.shape(transform.loc), np.shape(transform.scale)))
+    return torch.Size(transform.inverse_shape(shape))
