@@ -11,8 +11,6 @@ from typing import NamedTuple, Protocol
 OPERATION, ELEMENT, FLOP = 1e-5, 2.5e-9, 1e-10
 #: A gradient by the native interpreter: for each call, and for each operation and each number of one point.
 NATIVE_CALL, NATIVE_OPERATION, NATIVE_ELEMENT = 8e-5, 3e-9, 8e-10
-#: Making a kernel, by translating a tape for the native interpreter. It is done once torch's calls have cost as much.
-KERNEL_PRICE = 0.1
 #: The least work that repays giving a kernel one more thread.
 THREAD = 1e-4
 #: An operation that a model's own Python runs takes this many times as long as one that is replayed from a tape.
@@ -54,12 +52,6 @@ class Cost(NamedTuple):
 def by_torch(tape: Operations) -> Cost:
     """A gradient of a recorded function, replayed by torch."""
     return Cost(OPERATION * len(tape.steps), ELEMENT * tape.elements + FLOP * tape.flops)
-
-
-def by_python(tape: Operations) -> Cost:
-    """The same operations, run by the Python function that they were recorded from."""
-    replayed = by_torch(tape)
-    return Cost(PYTHON_SLOWDOWN * replayed.call, replayed.point)
 
 
 def by_native(operations: int, elements: float, flops: float) -> Cost:

@@ -71,7 +71,7 @@ def _memory(tensor: Tensor) -> int:
     return internals().memory(tensor) if tensor.layout is torch.strided else id(tensor)
 
 
-#: By its id, each operation that has been seen, with its full and short names. Both ``str`` and ``hash`` are slow on it.
+#: Each operation with its full and short names, by its id: both ``str`` and ``hash`` are slow on an operation.
 _NAMES: dict[int, tuple[Any, str, str]] = {}
 
 

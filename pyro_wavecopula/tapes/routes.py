@@ -7,17 +7,17 @@ and a seed repeats it.
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from ..cost import KERNEL_PRICE, by_python
 from .native.kernel import Kernel, finite_rows, is_recording
 from .native.library import interpreter
 from .native.lower import Unsupported
 from .native.substitutes import Substitutes
-from .record import Recording, record
-from .tape import Tape
+from .record import record
+from .tape import Tape, without_collection
 
 #: A row is moved by about this share of its size before it is recorded, so that no later input equals it.
 _NUDGE = 0.01
@@ -32,10 +32,12 @@ class Fastest:
 
     Each row of each result should depend on that row of ``rows`` alone. A call with ``shared`` arguments gets no
     kernel. Any other tensor that ``fn`` reads must not change between calls.
+
+    :param with_first: As for :class:`Kernel`.
     """
 
-    def __init__(self, fn: Function) -> None:
-        self.by_kernel, self.by_tape = KernelRoute(fn), TapeRoute(fn)
+    def __init__(self, fn: Function, with_first: bool = False) -> None:
+        self.by_kernel, self.by_tape = KernelRoute(fn, with_first=with_first), TapeRoute(fn)
 
     def __call__(self, rows: Tensor, *shared: Tensor) -> Sequence[Tensor]:
         if shared or self.by_kernel.declined or not len(rows):
@@ -88,19 +90,20 @@ class TapeRoute:
 
 
 class KernelRoute:
-    """Calls ``fn`` until that has cost as much as making a kernel, then makes one, checks it and uses it.
+    """Calls ``fn`` by a kernel, which is made at the second call and used once it has agreed with ``fn``.
 
-    If no kernel can be made or it disagrees with ``fn``, the route is *declined*, and ``fn`` is called from then on.
+    Making one costs about as much as ten plain calls. If none can be made or it disagrees with ``fn``, the route is
+    *declined*, and ``fn`` is called from then on.
 
     :param precision: The coarsest dtype that the function works in, if its results do not show it.
+    :param with_first: As for :class:`Kernel`.
     """
 
-    def __init__(self, fn: Function, precision: torch.dtype = torch.float64) -> None:
-        self._precision = precision
-        self.fn, self.calls, self.spent, self.declined = fn, 0, 0.0, interpreter() is None
+    def __init__(self, fn: Function, precision: torch.dtype = torch.float64, with_first: bool = False) -> None:
+        self._precision, self._with_first = precision, with_first
+        self.fn, self.calls, self.declined = fn, 0, interpreter() is None
         self.kernel: Kernel | None = None
-        self._recording: Recording | None = None
-        self._example = torch.empty(0)
+        self._typical: Sequence[Tensor] = ()  # The results at the row that was recorded.
         self._checked_rows = 0  # The most rows on which the kernel has agreed.
 
     def serves(self, rows: int) -> bool:
@@ -114,52 +117,39 @@ class KernelRoute:
             return self.fn(rows.contiguous())
 
         self.calls += 1
-        if self._recording is None and self.calls > 1:
-            self._record(rows[:1])
-        if self._recording is not None and self.kernel is None and not self.declined:
-            tape = self._recording.tape
-            self.spent += by_python(tape).batch(len(rows))
-            if self.spent >= KERNEL_PRICE:
-                self._make_kernel(tape)
+        if self.kernel is None and self.calls > 1:
+            self._make_kernel(rows[:1])
         results = self.fn(rows.detach().contiguous())
         if self.kernel is not None:
             self._check(self.kernel, rows, results)
         return results
 
-    def _record(self, row: Tensor) -> None:
-        self._example = row + _NUDGE * (1 + row.abs()) * torch.arange(1, 1 + row.numel()).to(row).sin().view_as(row)
+    @without_collection()
+    def _make_kernel(self, row: Tensor) -> None:
+        example = row + _NUDGE * (1 + row.abs()) * torch.arange(1, 1 + row.numel()).to(row).sin().view_as(row)
         try:
             with torch.random.fork_rng(devices=[]), Substitutes():
-                recording = record(self.fn, self._example.clone())
+                recording = record(self.fn, example.clone())
         except Exception:  # If the fault is not this row's own, the plain call raises it again.
             self.declined = self.calls > _RECORDING_ATTEMPTS
             return
         by_row = all(result.shape[:1] == (1,) and result.is_floating_point() for result in recording.results)
-        if recording.fault or recording.random or not by_row:
-            self._decline()
-        else:
-            self._recording = recording
-
-    def _make_kernel(self, tape: Tape) -> None:
-        try:
-            self.kernel = Kernel(tape, self._example)
-        except Unsupported:
-            self._decline()
+        if by_row and not recording.fault and not recording.random:
+            with suppress(Unsupported):
+                self.kernel = Kernel(recording.tape, example, with_first=self._with_first)
+        self.declined, self._typical = self.kernel is None, recording.results
 
     def _check(self, kernel: Kernel, rows: Tensor, expected: Sequence[Tensor]) -> None:
-        assert self._recording is not None
         try:
-            found = kernel(rows)
+            agrees = _rows_agree(kernel(rows), expected, self._typical, self._precision)
+            if agrees and kernel.first is not None:
+                agrees = _rows_agree([*kernel.first(rows), *expected[1:]], expected, self._typical, self._precision)
         except RuntimeError:  # vmap has no rule for an operation that the kernel left to torch.
-            self._decline()
-            return
-        if _rows_agree(found, expected, self._recording.results, self._precision):
+            agrees = False
+        if agrees:
             self._checked_rows = max(self._checked_rows, int(finite_rows(expected).sum()))
         else:
-            self._decline()
-
-    def _decline(self) -> None:
-        self.declined, self.kernel, self._recording, self._checked_rows = True, None, None, 0
+            self.declined, self.kernel, self._checked_rows = True, None, 0
 
 
 def agree(a: Tensor, b: Tensor, tolerance: float) -> bool:

@@ -19,7 +19,6 @@ from torch import special
 
 from pyro_wavecopula.cost import by_torch
 from pyro_wavecopula.model.witness.reconcile import checked_density
-from pyro_wavecopula.tapes import routes
 from pyro_wavecopula.tapes.native import library
 from pyro_wavecopula.tapes.native.kernel import Kernel
 from pyro_wavecopula.tapes.native.lower import Unsupported
@@ -346,9 +345,8 @@ TAILS = {
 
 
 @pytest.mark.parametrize("term", TAILS.values(), ids=TAILS)
-def test_a_kernel_keeps_the_tails_that_a_float32_model_has(term, monkeypatch):
+def test_a_kernel_keeps_the_tails_that_a_float32_model_has(term):
     torch.set_default_dtype(torch.float32)
-    monkeypatch.setattr(routes, "KERNEL_PRICE", 0.0)
 
     def model():
         pyro.factor("term", term(pyro.sample("z", dist.Normal(0.0, 10.0))))

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 
@@ -83,3 +85,25 @@ def test_a_failed_factorisation_still_raises():
     tape = record(lambda x: [torch.linalg.cholesky(x.diag())], torch.ones(3)).tape
     with pytest.raises(torch.linalg.LinAlgError):
         tape.select(tape.outputs)(-torch.ones(3))
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_failed_recording_leaves_the_garbage_collector_as_it_was(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(IndexError):
+            record(lambda x: [x[9]], torch.ones(3))
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
+
+
+def test_a_replayed_absolute_value_has_torchs_derivatives():
+    def derivatives(fn):
+        x = torch.tensor([-2.0, 0.0, 3.0, -torch.inf, torch.nan], requires_grad=True)
+        (value,) = fn(x)
+        (first,) = torch.autograd.grad(value.sum(), x, create_graph=True)
+        return value, first, torch.autograd.grad(first.sum() + x.sum(), x)[0]
+
+    found = derivatives(record(lambda x: [(1 - x.abs()).exp()], torch.ones(5)).tape)
+    torch.testing.assert_close(found, derivatives(lambda x: [(1 - x.abs()).exp()]), equal_nan=True)

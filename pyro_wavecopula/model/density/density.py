@@ -86,7 +86,8 @@ class Density:
 
         self._paths = Paths(self.joint, recorded.initial_point)
         self.noisy = bool(self.joint.shards.max(self._paths.random))
-        by_kernel = None if self.noisy or self.leaves or self._paths.moving else kernel_cost(tape)
+        varies = self.noisy or self.leaves or self._paths.moving
+        by_kernel = None if varies else kernel_cost(tape, self.initial_point.device)
         # The C interpreter is checked on a batch, so a batch must have at least two points.
         self.chunk = max(2 if by_kernel else 1, CHUNK_ELEMENTS // max(1, tape.elements))
         self._batched_cost = Cost(*map(self.joint.shards.max, by_kernel or self._tape_cost))

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ...cost import Cost, by_native
-from ...tapes import routes
-from ...tapes.native.kernel import MAX_ELEMENTS
+from ...tapes.native.kernel import MAX_ELEMENTS, Kernel
 from ...tapes.native.library import interpreter
 from ...tapes.routes import Fastest, agree
 from ...tapes.tape import Tape
@@ -19,12 +18,12 @@ __all__ = ["Gradients", "agree", "kernel_cost"]
 _WITH_BACKWARD = 2.5
 
 
-def kernel_cost(tape: Tape) -> Cost | None:
+def kernel_cost(tape: Tape, device: torch.device) -> Cost | None:
     """The cost of a gradient by the native interpreter, given the tape of one value.
 
     It is ``None`` if the tape gets no kernel. It holds for a function with no extras, leaves or random draws.
     """
-    if interpreter() is None or _WITH_BACKWARD * tape.elements > MAX_ELEMENTS:
+    if interpreter() is None or device.type != "cpu" or _WITH_BACKWARD * tape.elements > MAX_ELEMENTS:
         return None
     return by_native(len(tape.steps), tape.elements, tape.flops)
 
@@ -38,7 +37,9 @@ class Gradients:
 
     def __init__(self, fn: Callable[..., Tensor], leaves: Sequence[Tensor] = (), trace: bool = True) -> None:
         self.fn, self.leaves, self._recordable = fn, list(leaves), trace
-        self.routes = {gradient: Fastest(partial(self._plain, gradient)) for gradient in (False, True)}
+        self.routes = {
+            gradient: Fastest(partial(self._plain, gradient), with_first=gradient) for gradient in (False, True)
+        }
 
     @property
     def trace(self) -> bool:
@@ -49,13 +50,13 @@ class Gradients:
         """The values; then, if asked, their gradients by row, and those of their sum for each leaf."""
         if not self.trace:
             return self._plain(gradient, points.detach().contiguous(), *extras, *self.leaves)
-        if not gradient and not extras and self._values_by_gradient_kernel(len(points)):
-            return self.routes[True](points)[:1]
+        if not gradient and not extras and (kernel := self._value_kernel(len(points))):
+            return kernel(points.detach())
         return self.routes[gradient](points, *extras, *self.leaves)
 
     def has_kernel(self, gradient: bool) -> bool:
         """Whether batches are evaluated by a kernel. A kernel computes eight rows in the time of one."""
-        return self.trace and self.routes[gradient].by_kernel.serves(2)
+        return self.trace and (self.routes[gradient].by_kernel.serves(2) or self._value_kernel(2) is not None)
 
     def _plain(self, gradient: bool, points: Tensor, *shared: Tensor) -> Sequence[Tensor]:
         """``shared`` is the extras and then the leaves, which come as arguments so that a tape takes them as inputs."""
@@ -68,10 +69,7 @@ class Gradients:
             gradients = torch.autograd.grad(values.sum(), [points, *self.leaves], materialize_grads=True)
             return [values.detach(), *gradients]
 
-    def _values_by_gradient_kernel(self, rows: int) -> bool:
-        """Whether to take values from the gradient's kernel, as is done until that has cost a new kernel's price."""
-        lender, own = self.routes[True].by_kernel, self.routes[False].by_kernel
-        if lender.kernel is None or not lender.serves(rows) or own.kernel is not None:
-            return False
-        own.spent += lender.kernel.row_seconds * rows
-        return own.spent < routes.KERNEL_PRICE
+    def _value_kernel(self, rows: int) -> Kernel | None:
+        """The part of the gradient's kernel that computes values, which spares them a recording of their own."""
+        route = self.routes[True].by_kernel
+        return route.kernel.first if route.kernel is not None and route.serves(rows) else None

@@ -1,5 +1,6 @@
 """A tape for one row, as a function of any number of rows."""
 
+import copy
 import ctypes
 import math
 import warnings
@@ -15,8 +16,9 @@ from ...cost import THREAD
 from ..internals import internals
 from ..record import record
 from ..tape import Tape, without_collection
+from .circuit import Instruction
 from .library import CELL_BYTES, LANES, interpreter
-from .lower import Port, Unsupported, lower
+from .lower import Port, Segment, Unsupported, lower
 from .schedule import schedule
 
 #: The most numbers that a tape may write for one row. Its tables take a few times as many bytes while they are made.
@@ -35,11 +37,13 @@ class Kernel:
     :param tape: From one ``(1, dim)`` input to outputs whose first dimension is 1. It must draw nothing at random.
     :param example: An input on which the tape runs.
     :param rounded: Whether this is the kernel that rounds as the tape does.
+    :param with_first: Whether to make ``first``, a kernel for the first output alone, such as a value without its
+        gradient. It stays ``None`` if some operation is left to torch.
     :raises Unsupported: If the interpreter is not in use, or cannot run this tape.
     """
 
     @without_collection()
-    def __init__(self, tape: Tape, example: Tensor, rounded: bool = False) -> None:
+    def __init__(self, tape: Tape, example: Tensor, rounded: bool = False, with_first: bool = False) -> None:
         run = interpreter()
         if run is None:
             raise Unsupported("the C interpreter is missing or switched off")
@@ -48,15 +52,26 @@ class Kernel:
             raise Unsupported("the tape is too large, or not on the CPU")
         try:
             with torch.no_grad():
-                circuit, self.segments = lower(tape, example.detach(), rounded)
+                circuit, segments = lower(tape, example.detach(), rounded)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise Unsupported("an operation is used in a way that its formula does not cover") from error
-        self.code = schedule(circuit.instructions, len(self.segments))
-        if self.code.cells > _MAX_CELLS and not rounded:
-            raise Unsupported("the tape needs too much memory")
-        self.row_seconds = self.code.row_seconds
         self._tape, self._example = tape, example
         self._recomputes = circuit.has_float32 and not rounded
+        self.assemble(circuit.instructions, segments)
+        if self.code.cells > _MAX_CELLS and not rounded:
+            raise Unsupported("the tape needs too much memory")
+
+        self.first: Kernel | None = None
+        if with_first and len(segments) == 1:
+            # The last instructions store the outputs, in order, and whatever no store needs is dropped.
+            kept = len(circuit.instructions) - len(tape.outputs) + 1
+            self.first = copy.copy(self)
+            self.first.assemble(circuit.instructions[:kept], [Segment(segments[0].outputs[:1], None)])
+
+    def assemble(self, instructions: list[Instruction], segments: list[Segment]) -> None:
+        """Take these instructions as the kernel's code."""
+        self.code, self.segments = schedule(instructions, len(segments)), segments
+        self.row_seconds = self.code.row_seconds
         self._arrays = [torch.from_numpy(array) for array in (self.code.tables, self.code.weights)]
         self._records = [torch.from_numpy(records.view("int32")) for records in self.code.segments]
         self._calls: dict[tuple[int, int], Tape] = {}  # By segment and number of rows.

@@ -11,10 +11,12 @@ class Substitutes(TorchFunctionMode):
     """Within it, a Bernoulli log likelihood and its gradient take one exponential and one logarithm between them."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
         if func is torch.nn.functional.binary_cross_entropy_with_logits:
-            if {name: value for name, value in (kwargs or {}).items() if value is not None} == {"reduction": "none"}:
+            options = {name: value for name, value in kwargs.items() if value is not None}
+            if options == {"reduction": "none"}:
                 return _CrossEntropy.apply(*args)
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)
 
 
 class _CrossEntropy(torch.autograd.Function):

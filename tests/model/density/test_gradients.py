@@ -8,17 +8,17 @@ import torch
 from support import recorded_model
 
 from pyro_wavecopula.model.density import density
-from pyro_wavecopula.model.density.gradients import Gradients
+from pyro_wavecopula.model.density.gradients import Gradients, kernel_cost
 from pyro_wavecopula.model.witness.reconcile import checked_density
-from pyro_wavecopula.tapes import routes
 from pyro_wavecopula.tapes.native import formulas
+from pyro_wavecopula.tapes.native.kernel import Kernel
 from pyro_wavecopula.tapes.native.library import SWITCH
+from pyro_wavecopula.tapes.record import record
 
 
 @pytest.fixture(autouse=True)
-def early_kernels(monkeypatch, float64):
+def with_kernels(monkeypatch, float64):
     monkeypatch.delenv(SWITCH, raising=False)
-    monkeypatch.setattr(routes, "KERNEL_PRICE", 0.0)
 
 
 def quartic(points):
@@ -131,3 +131,34 @@ def test_a_model_too_large_for_plain_batches_gives_its_kernel_whole_ones(monkeyp
     for points in torch.randn(3, 32, 3):
         torch.testing.assert_close(found.evaluate(points).gradient, (1 - points) / 4)
     assert sizes[-1] == 32
+
+
+def test_values_come_from_the_gradients_kernel_without_the_backward_pass():
+    calls = []
+    route = Gradients(lambda points: calls.append(1) or quartic(points.sin()))
+    for points in torch.randn(2, 4, 3):
+        route(points)
+    calls.clear()
+    points = torch.randn(9, 3)
+    torch.testing.assert_close(route(points, gradient=False), [quartic(points.sin())])
+    kernel = route.routes[True].by_kernel.kernel
+    assert not calls and len(kernel.first.code.segments[0]) < len(kernel.code.segments[0])
+
+
+def test_a_value_kernel_that_disagrees_is_caught(monkeypatch):
+    call = Kernel.__call__
+    monkeypatch.setattr(Kernel, "__call__", lambda self, rows: call(self, rows if self.first else rows + 1e-3))
+    route = Gradients(quartic)
+    assert_right(route, quartic)
+    assert route.routes[True].by_kernel.declined
+
+
+def test_values_get_their_own_kernel_if_the_gradients_calls_torch():
+    route = Gradients(lambda points: quartic(points.asinh()))
+    assert_right(route, lambda points: quartic(points.asinh()))
+    assert route.routes[True].by_kernel.kernel.first is None and route.routes[False].by_kernel.serves(2)
+
+
+def test_only_a_model_on_the_cpu_is_priced_as_a_kernel():
+    tape = record(lambda points: [quartic(points)], torch.ones(1, 3)).tape
+    assert kernel_cost(tape, torch.device("cpu")) and kernel_cost(tape, torch.device("cuda")) is None
