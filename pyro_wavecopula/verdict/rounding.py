@@ -35,7 +35,7 @@ def rounded_site(setup: Setup, density: Density, z: Tensor, seconds: float) -> t
     errors = _by_spacing(setup, z)
     if setup.dtype != torch.float64:
         z = z[: max(_FEWEST, int(seconds / (VALUE_SHARE * density.cost.point)))]
-        errors = {name: max(errors[name], error) for name, error in _by_density(setup, density, z, seconds).items()}
+        errors |= {name: max(errors[name], error) for name, error in _by_density(setup, density, z, seconds).items()}
     worst = max(errors, key=errors.__getitem__)
     return (worst, errors[worst]) if errors[worst] > KS_TOLERANCE else None
 
@@ -55,18 +55,26 @@ def _by_spacing(setup: Setup, z: Tensor) -> dict[str, float]:
 
 
 def _by_density(setup: Setup, density: Density, z: Tensor, seconds: float) -> dict[str, float]:
-    """How far each site's distribution function moves when the draws are reweighted to the density in float64."""
+    """How far each site's distribution function moves when the draws are reweighted to the density in float64.
+
+    It is empty for a model that cannot be run in float64, which leaves only :func:`_by_spacing`.
+    """
     single = density.evaluate(z, gradient=False).log_density
     z, single = z[single.isfinite()].to(setup.dtype).double(), single[single.isfinite()]
     double = _in_float64(density, z, max(_FEWEST, int(seconds / density.run_seconds)))
+    if double is None:
+        return {}
     z, changes = z[: len(double)], (double - single[: len(double)]).nan_to_num(-math.inf).softmax(0) - 1 / len(double)
     shifts = changes[z.argsort(0)].cumsum(0).abs().amax(0).nan_to_num(1)
     pieces = shifts.split([site.size for site in setup.sites])
     return {site.name: piece.max().item() if site.size else 0.0 for site, piece in zip(setup.sites, pieces)}
 
 
-def _in_float64(density: Density, z: Tensor, most_runs: int) -> Tensor:
-    """The log density at each row of z; or at the first ``most_runs``, if each takes a run of its own."""
+def _in_float64(density: Density, z: Tensor, most_runs: int) -> Tensor | None:
+    """The log density at each row of z; or at the first ``most_runs``, if each takes a run of its own.
+
+    It is ``None`` if torch refuses to run the model in float64, as it does one that holds a TorchScript module.
+    """
     joint = _promoted(density)
 
     def at(point: Tensor) -> Tensor:
@@ -81,9 +89,11 @@ def _in_float64(density: Density, z: Tensor, most_runs: int) -> Tensor:
     found = None
     with seeded(PROBE_SEED), suppress(*REJECTIONS, RuntimeError, TypeError):
         found = torch.cat([quiet_vmap(at, "same")(chunk) for chunk in z.split(density.chunk)])
-    if joint.shards.max(found is None) or found is None:
-        found = torch.stack([alone(point) for point in z[:most_runs]])
-    return joint.shards.sum(found)
+    if joint.shards.max(found is None):
+        found = None
+        with suppress(RuntimeError):
+            found = torch.stack([alone(point) for point in z[:most_runs]])
+    return None if joint.shards.max(found is None) or found is None else joint.shards.sum(found)
 
 
 def _promoted(density: Density) -> Joint:

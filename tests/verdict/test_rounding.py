@@ -9,6 +9,7 @@ from support import ks, quick_fit
 
 from pyro_wavecopula import PosteriorWarning
 from pyro_wavecopula.model.program.simplex import LogStickBreaking
+from pyro_wavecopula.model.sandbox.float64 import in_float64
 
 
 def rare():
@@ -28,6 +29,24 @@ def test_rounding_is_named_with_its_way_out(model, exact):
     torch.set_default_dtype(torch.float64)
     result = quick_fit(model, check=True)
     assert result.ok and ks(result.sample()["x"], exact.cdf) < 0.035
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+def test_a_model_that_cannot_run_in_float64_is_checked_by_the_spacing_of_its_numbers():
+    layer = torch.nn.Linear(1, 1, bias=False).requires_grad_(False)
+    layer.weight.fill_(1.0)
+    scripted = torch.jit.script(layer)
+
+    def model(centre):
+        x = pyro.sample("x", dist.Normal(torch.tensor([centre]), 1e3).to_event(1))
+        pyro.sample("y", dist.Normal(scripted(x), 0.02).to_event(1), obs=torch.tensor([centre]))
+
+    with pytest.raises(RuntimeError):
+        in_float64(model)(0.0)
+    result = quick_fit(model, 0.0, check=True)
+    assert result.ok and ks(result.sample()["x"][:, 0], stats.norm(0, 0.02).cdf) < 0.035
+    with pytest.warns(PosteriorWarning, match="rounding in float32 moves `x`"):
+        assert quick_fit(model, 3e5, check=True).status == "wrong"
 
 
 def test_a_large_log_density_alone_is_no_alarm():
