@@ -25,13 +25,12 @@ from .model.density.density import Density
 from .model.density.joint import Joint
 from .model.program.sites import Site, columns
 from .model.sandbox.isolation import PROBE_SEED, seeded
+from .model.sandbox.vectorise import rows_at_once
 from .model.target import Target
 from .tapes.batched import Batched
 from .tapes.tape import Tape
 
-#: Draws are made in chunks that hold about this many numbers in memory.
-_CHUNK_ELEMENTS = 2_000_000
-#: A draw holds this many numbers for each coordinate. Conditioning holds this many times fewer than for a gradient.
+#: Making a draw takes this many numbers in memory for each coordinate, and a gradient this many times as many as that.
 _COPIES_IN_A_DRAW = 4
 #: A guide's supports are compared with a model's this many SDs out on either side.
 _SUPPORT_SDS = 4.0
@@ -41,6 +40,8 @@ _ELEMENT_SDS = 2.5
 _MAX_EXACT_NOISE = 1000
 #: Sites can be drawn without the others if they are the smallest, and together hold at most this share of all.
 _FEW_SHARE = 0.01
+#: A summary or a plot takes the most draws that hold this many numbers, within these limits.
+_SUMMARY_ELEMENTS, _FEWEST_DRAWS, _MOST_DRAWS = 30_000_000, 1000, 10_000
 
 
 @dataclass
@@ -51,15 +52,15 @@ class Setup:
     """
 
     sites: list[Site]
-    observed: list[str]
+    observed: list[str]  # The sites that had data.
     constrainer: Tape  # From z to each site's value, then each one's log-determinant. Its first step splits z by site.
     dtype: torch.dtype
-    common_scale: float  # See ``Joint``.
+    common_scale: float  # What ``poutine.scale`` multiplied both the model and its guide by.
     family: Whitened
     frame: Frame | None
     note: str  # Which sites are conditioned, or why none are.
     rival: str | None  # A site in which the warm start came upon a second mode of like mass.
-    options: list[Any]
+    options: list[Any]  # Those of the guide's arguments that decide the family.
     initial_point: Tensor  # A point at which the model is known to run.
     terms: dict[str, float] | float | None  # The log density there: see :attr:`training_density`.
     has_params: bool = False  # Whether the model has parameters of its own, whose training moves the posterior.
@@ -75,12 +76,12 @@ class Setup:
     def chunk(self) -> int:
         """How many draws to make at a time."""
         of_frame = self.frame.elements // _COPIES_IN_A_DRAW if self.frame else 0
-        return _rows_at_once(_COPIES_IN_A_DRAW * self.dim + of_frame)
+        return rows_at_once(_COPIES_IN_A_DRAW * self.dim + of_frame)
 
     @property
     def batch(self) -> int:
         """How many draws that are already made to work on at a time."""
-        return _rows_at_once(_COPIES_IN_A_DRAW * self.dim)
+        return rows_at_once(_COPIES_IN_A_DRAW * self.dim)
 
     @property
     def frame_cost(self) -> Cost:
@@ -134,6 +135,7 @@ class Setup:
         return {site.name: value for site, value in zip(self.sites, self.constrain(z)[0])}
 
     def value_slots(self, sites: Sequence[Site]) -> list[int]:
+        """Which of the constrainer's results are these sites' values."""
         names = [site.name for site in self.sites]
         return [self.constrainer.outputs[names.index(site.name)] for site in sites]
 
@@ -238,6 +240,7 @@ class Approximation:
 
     @cached_property
     def _leading(self) -> Leading | None:
+        """In a large model, the copula of the smallest sites alone, which can be drawn without the other sites."""
         setup = self.setup
         few = torch.zeros(setup.dim, dtype=torch.bool, device=self.weights.device)
         if setup.dim > _MAX_EXACT_NOISE:
@@ -257,7 +260,7 @@ class Approximation:
 
         seed = torch.randint(2**62, (), generator=generator, device=generator.device if generator else "cpu")
         second, width = torch.Generator("cpu").manual_seed(int(seed)), leading.copula.event_shape[0]
-        size = _rows_at_once(_COPIES_IN_A_DRAW * width)
+        size = rows_at_once(_COPIES_IN_A_DRAW * width)
         for first in range(0, count, size):
             noise = setup.noise(min(size, count - first), generator, width)
             if only_leading:
@@ -275,8 +278,9 @@ class Approximation:
         )
 
 
-def _rows_at_once(elements: int) -> int:
-    return max(1, _CHUNK_ELEMENTS // elements)
+def affordable_draws(size: int, most: int = _MOST_DRAWS) -> int:
+    """How many draws of ``size`` numbers to summarise a guide by, where no closed form does."""
+    return min(most, max(_FEWEST_DRAWS, _SUMMARY_ELEMENTS // size))
 
 
 def gather(chunks: Iterator[dict[str, Tensor]], count: int) -> dict[str, Tensor]:

@@ -108,8 +108,3 @@ def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
             # This version takes log likelihoods, and negates them.
             smoothed, shape = array_stats.psislw(-log_weights)
     return smoothed, float(shape)
-
-
-def pareto_k(log_weights: np.ndarray) -> float:
-    """The k̂ of :func:`pareto_smoothed`."""
-    return pareto_smoothed(log_weights)[1]

@@ -14,11 +14,11 @@ spec.loader.exec_module(api)
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_pareto_k_recovers_a_known_tail(shape):
     log_weights = shape * np.random.default_rng(0).exponential(size=100_000)
-    assert api.pareto_k(log_weights) == pytest.approx(shape, abs=0.12)
+    assert api.pareto_smoothed(log_weights)[1] == pytest.approx(shape, abs=0.12)
 
 
 def test_constant_weights_have_no_tail():
-    assert api.pareto_k(1e-6 * np.random.default_rng(0).standard_cauchy(500)) == 0
+    assert api.pareto_smoothed(1e-6 * np.random.default_rng(0).standard_cauchy(500))[1] == 0
 
 
 def test_groups_dimensions_summary_and_loo():

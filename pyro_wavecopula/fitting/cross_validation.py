@@ -20,7 +20,7 @@ from ..errors import ModelError, PosteriorWarning
 from ..guide.auto import AutoWaveletCopula
 from ..output.likelihood import Likelihood
 from ..output.rows import hold_out, likelihood_terms
-from ..output.source import Source, collect
+from ..output.source import collect
 from ..verdict.plan import MIN_DRAWS, Plan
 from .pipeline import run_fit
 from .progress import Progress
@@ -46,7 +46,7 @@ class CrossValidation:
         with state.params.active():
             if reason := state.target.obstacle():
                 raise ModelError(f"This fit cannot be cross-validated: {reason}.")
-            self._start = next(_source(state).chunks(1))
+            self._start = next(state.source().chunks(1))
             self._likelihood = Likelihood(self._program, likelihood_terms(self._program, sites), self._start)
 
     def loo(self) -> Any:
@@ -90,7 +90,7 @@ class CrossValidation:
         """Which rows are data, their log predictive densities under the fit, and their log-likelihood by draw."""
         wanted = ["rows", "weighted"] if self._likelihood.is_weighted else ["rows"]
         with self._state.params.active():
-            chunks = self._likelihood.by_row(_source(self._state).chunks(self._count), integrate=True)
+            chunks = self._likelihood.by_row(self._state.source().chunks(self._count), integrate=True)
             draws = {name: value.cpu() for name, value in collect(chunks, self._count, wanted, self._is_shown).items()}
         rows = self._likelihood.unmasked() | (draws["rows"] != 0).any(0)  # A mask may depend on the latents.
         if rows.sum() < 2:
@@ -155,7 +155,7 @@ class CrossValidation:
         """The log of each held-out row's mean likelihood, and its standard error."""
         total = squares = torch.full((int(held.sum()),), -math.inf, dtype=torch.float64)
         with refit.params.active():
-            for chunk in self._likelihood.by_row(_source(refit).chunks(count), integrate, refit.target.program):
+            for chunk in self._likelihood.by_row(refit.source().chunks(count), integrate, refit.target.program):
                 terms = chunk["rows"].cpu()[:, held].double()
                 total, squares = total.logaddexp(terms.logsumexp(0)), squares.logaddexp((2 * terms).logsumexp(0))
         errors = ((squares - 2 * total).exp() - 1 / count).clamp(min=0).sqrt()
@@ -206,8 +206,3 @@ class CrossValidation:
             )
         p = float((within - scores)[rows].sum())
         return elpd_data(scores[rows].numpy(), coords, p, self._count, bool(self._problems), khat, good_k, folds)
-
-
-def _source(state: FitState) -> Source:
-    chains = state.verdict.chains if state.verdict.diagnosis.from_chains else None
-    return Source(state.guide.approximation(), state.target, chains)

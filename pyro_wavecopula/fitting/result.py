@@ -23,11 +23,13 @@ from ..model.changes import change_in, require_unchanged
 from ..model.program.sites import same_layout
 from ..model.sandbox.isolation import exclusive, seeded
 from ..model.sandbox.open_handlers import interventions, refuse_handlers
-from ..output import draws, plots, prediction
+from ..output import draws, plots
 from ..output.inference_data import convert
 from ..output.labels import site_dims
+from ..output.prediction import NewData
 from ..output.source import Source, corrected_source
-from ..storage.fit_file import StoredFit, from_content, read_fit, to_content, write_fit
+from ..storage.archive import write_archive
+from ..storage.fit_file import StoredFit, from_content, read_fit, to_content
 from ..verdict.check import judge, warn_unless_ok
 from ..verdict.decide import Verdict
 from ..verdict.diagnosis import Diagnosis, Status
@@ -35,7 +37,7 @@ from ..verdict.marginal_likelihood import log_evidence
 from ..verdict.plan import Plan
 from . import saving
 from .cross_validation import CrossValidation
-from .description import describe
+from .printing import describe
 from .progress import Progress
 from .state import FitState, common_seed
 
@@ -43,7 +45,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: A notebook shows a fit unasked, so its table must be quick: the smallest latent sites, from few draws.
+#: A notebook shows a fit unasked, so its table must be quick: it has up to so many scalars, from so many draws.
 _NOTEBOOK_SCALARS, _NOTEBOOK_DRAWS = 200, 2000
 #: About a screenful: the rows of that table, and the characters that name the other sites.
 _NOTEBOOK_ROWS, _NOTEBOOK_WIDTH = 40, 100
@@ -75,7 +77,7 @@ class Fit:
 
     def __init__(self, state: FitState) -> None:
         self._state = state
-        self._judged = state.guide.approximation()  # What the verdict is about.
+        self._judged = state.guide.approximation()  # The guide as it was when the verdict was given.
         with state.params.active():
             self._description = self._judged.elements(state.target.joint)
 
@@ -166,7 +168,8 @@ class Fit:
             the others are kept.
         """
         with self._private(seed):
-            new = self._new_data(args, model_kwargs, keep, redraw, refine, interventions("predict()"))
+            fixed = interventions("predict()")
+            new = NewData(self._source(refine), self._description, args, model_kwargs, keep, redraw, fixed)
             return new.predict(num_samples, sites)
 
     def log_likelihood(
@@ -191,7 +194,8 @@ class Fit:
         """
         refuse_handlers("log_likelihood()")
         with self._private(seed):
-            return self._new_data(args, model_kwargs, keep, redraw, refine, {}).log_likelihood(num_samples, sites)
+            new = NewData(self._source(refine), self._description, args, model_kwargs, keep, redraw, {})
+            return new.log_likelihood(num_samples, sites)
 
     def loo(
         self,
@@ -293,7 +297,7 @@ class Fit:
         effort: float = 1.0,
         seed: int | None = None,
     ) -> Diagnosis:
-        """As :func:`check`. That becomes the fit's verdict, but corrected draws stay, unless they share an error."""
+        """As :func:`check`, and the fit takes the verdict. Corrected draws stay, unless MCMC shares the error."""
         plan, earlier = Plan(False, effort, chains, gradients, num_samples), self._current().verdict
         with self._as_fitted("check()", seed):
             verdict = judge(Proposal.of(self.guide.approximation()), self._state.target, plan)
@@ -310,9 +314,8 @@ class Fit:
         plan, earlier = Plan(True, effort), self._current().verdict.chains
         is_shown = progress and self._state.target.joint.shards.rank == 0
         with self._as_fitted("refine()", seed), Progress(is_shown) as bar:
-            self._record(
-                judge(Proposal.of(self.guide.approximation()), self._state.target, plan, earlier, bar.chain_step)
-            )
+            proposal = Proposal.of(self.guide.approximation())
+            self._record(judge(proposal, self._state.target, plan, earlier, bar.chain_step))
         warn_unless_ok(self.diagnosis)
         return self
 
@@ -355,11 +358,11 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit to one file, atomically, with its verdict and chains. The model and its data are not in it."""
-        write_fit(path, self._stored())
+        write_archive(path, self._content())
 
     def __reduce__(self) -> tuple:
         program = self._state.target.program
-        return _unpickle, (to_content(self._stored()), program.model, program.args, program.kwargs)
+        return _unpickle, (self._content(), program.model, program.args, program.kwargs)
 
     def __repr__(self) -> str:
         return "\n".join(describe(self._current()))
@@ -391,25 +394,15 @@ class Fit:
     def _source(self, refine: bool | None) -> Source:
         if refine not in (None, True, False):
             raise ValueError(f"refine must be True, False or None, but got {refine!r}.")
-        approximation, target, verdict = self.guide.approximation(), self._state.target, self._current().verdict
-        if verdict.diagnosis.from_chains and (refine is None or refine):
-            return Source(approximation, target, verdict.chains)
+        state = self._current()
+        source = state.source()
+        if refine is None or (refine and source.history is not None):
+            return source
         if not refine:
-            return Source(approximation, target)
+            return source._replace(history=None)
         self._require_as_fitted()
-        with seeded(common_seed(target.joint.shards, None)):
-            return corrected_source(Source(approximation, target), Proposal.of(approximation), verdict.chains)
-
-    def _new_data(
-        self,
-        args: tuple,
-        kwargs: dict[str, Any] | None,
-        keep: Sequence[str] | None,
-        redraw: Sequence[str] | None,
-        refine: bool | None,
-        fixed: dict[str, Tensor],
-    ) -> prediction.NewData:
-        return prediction.NewData(self._source(refine), self._description, args, kwargs, keep, redraw, fixed)
+        with seeded(common_seed(state.target.joint.shards, None)):
+            return corrected_source(source, Proposal.of(source.approximation), state.verdict.chains)
 
     @contextmanager
     def _validating(
@@ -422,9 +415,9 @@ class Fit:
                 self._require_as_fitted()
             yield CrossValidation(self._current(), sites, count, Plan("auto", effort), progress)
 
-    def _stored(self) -> StoredFit:
+    def _content(self) -> dict[str, Any]:
         with self._as_fitted("save()", 0, is_collective=False):
-            return saving.to_stored(self._current())
+            return to_content(saving.to_stored(self._current()))
 
     @contextmanager
     def _drawing(
@@ -438,7 +431,10 @@ class Fit:
 
     @contextmanager
     def _as_fitted(self, caller: str, seed: int | None, is_collective: bool = True) -> Iterator[None]:
-        """For a method that needs the model and its data. All processes of a sharded fit call a collective one."""
+        """For a method that needs the model and its data.
+
+        :param is_collective: Whether every process of a sharded fit calls the method, so that they need one seed.
+        """
         refuse_handlers(caller)
         with self._private(common_seed(self._state.target.joint.shards, seed) if is_collective else seed):
             self._require_as_fitted()

@@ -8,6 +8,7 @@ from ..guide.auto import AutoWaveletCopula
 from ..model.program.shards import Shards
 from ..model.sandbox.params import OwnParams
 from ..model.target import Target
+from ..output.source import Source
 from ..verdict.decide import Verdict
 from .loop import History
 
@@ -18,6 +19,11 @@ class FitState(NamedTuple):
     params: OwnParams
     history: History
     verdict: Verdict
+
+    def source(self) -> Source:
+        """The chains if they corrected the guide, and otherwise the guide."""
+        chains = self.verdict.chains if self.verdict.diagnosis.from_chains else None
+        return Source(self.guide.approximation(), self.target, chains)
 
 
 def common_seed(shards: Shards, seed: int | None) -> int | None:

@@ -31,7 +31,7 @@ from .monitor import Call, DensityChange
 from .persistent import PersistentGuide
 from .steadying import Steadying
 
-#: Supports that move more often than this depend on the batch or the step, and no one guide can follow them.
+#: Supports that move more often than this are taken to change with every batch or step, and the model is refused.
 _MAX_MOVED_SUPPORTS = 3
 #: The draws by which a new start's ELBO is compared with the trained guide's.
 _ELBO_DRAWS = 64
@@ -190,8 +190,9 @@ class StatefulGuide(PersistentGuide):
     def _before_drawing(self, call: Call) -> None:
         """Look at the model before a call that may be a training step.
 
-        Only training may change the guide, and a trace with gradients on may as well be a prediction. ``SVI.step``
-        declares itself. Any other call counts once a gradient has passed through it, and is taken up at the next.
+        Only training may change the guide, but a trace with gradients on could be a prediction. A call from
+        ``SVI.step`` is known to be training. Any other is known to be only once a gradient has passed through it, so
+        it is reviewed at the call after it.
         """
         if self._monitor.has_new_shapes(call):
             with self.probing(), seeded(PROBE_SEED):
@@ -248,7 +249,7 @@ class StatefulGuide(PersistentGuide):
             )
 
     def _review(self, call: Call) -> None:
-        """Start afresh if the supports have moved, or if the density has left the start behind."""
+        """Start afresh if the supports have moved, or if the density is now far from the one that the start saw."""
         setup = self._setup
         assert setup is not None
         with seeded(PROBE_SEED):

@@ -17,7 +17,7 @@ from ..model.program.shards import Shards
 from ..model.sandbox.mutation import ModelState
 from ..start.epoch import EpochRestart
 
-#: Reviews come ever more seldom, up to this many calls apart. One costs about as much as a step.
+#: A review compares the model with its description, at about the cost of a step. The gap between reviews grows to this.
 _REVIEW_GAP = 31
 #: In a long run the gap grows further, to this share of the calls so far.
 _REVIEW_SHARE = 1 / 16

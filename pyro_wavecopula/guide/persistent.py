@@ -41,8 +41,8 @@ class PersistentGuide(AutoContinuous):
         self._setup: Setup | None = None
         self._encoded: Tensor | None = None  # The setup's bytes, once they have been needed.
         self._monitor = Monitor()
-        self._steadying: Steadying | None = None  # It is as large as the weights, so it waits for a training step.
-        self._earlier_steps: int | Tensor = 0  # What the weights will count as then.
+        self._steadying: Steadying | None = None  # As large as the weights, so made at the first training step.
+        self._earlier_steps: int | Tensor = 0  # How many steps of training the weights count as at that step.
         self.plates: dict[str, Any] = {}
 
     @property
@@ -75,7 +75,7 @@ class PersistentGuide(AutoContinuous):
         self._setup = setup
         self._encoded = encoded
         self._monitor.forget_start()
-        self._parameters["weights"] = store.as_parameter(weights)
+        self._parameters["weights"] = weights if isinstance(weights, nn.Parameter) else nn.Parameter(weights)
         store.supersede(self._pyro_name)
         store.claim(self._own_weights, self)
         self._describe_sites(setup)

@@ -38,7 +38,7 @@ _POWER = 3
 _MAX_LEAD = 30
 #: Each step in which some weight travels keeps this share of the count of steps, so that the average forgets sooner.
 _KEPT_WHILE_TRAVELLING = 0.95
-#: Weights from ``fit`` count as about as many steps as it takes draws. Those loaded without a count may be rougher.
+#: How many steps of training weights count as, if they come from ``fit``, and if they were loaded without a count.
 FITTED_STEPS, LOADED_STEPS = 10_000, 1000
 
 #: The :class:`Steadying` of each parameter that is being trained.

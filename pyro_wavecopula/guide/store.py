@@ -5,12 +5,12 @@ import weakref
 from typing import Any
 
 import pyro
-import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
-#: For the weights of every guide that this process has made, that guide. Other entries were loaded or set by the user.
+#: For each entry that a guide in this process has written or replaced, a function that gives the guide which still
+#: uses it, or ``None``. An entry that is not here was loaded, or was set by the user.
 _OWNERS: Any = WeakIdKeyDictionary()
 
 
@@ -76,7 +76,3 @@ def has_live_owner(weights: Tensor) -> bool:
         return False
     gc.collect()  # A discarded guide may linger in a reference cycle.
     return _OWNERS[weights]() is not None
-
-
-def as_parameter(weights: Tensor) -> nn.Parameter:
-    return weights if isinstance(weights, nn.Parameter) else torch.nn.Parameter(weights)

@@ -6,13 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..approximation import Approximation, gather
+from ..approximation import Approximation, affordable_draws, gather
 from ..model.program.sites import columns
 
-#: What has no closed form comes from the most draws that hold this many numbers, within these limits.
-_MAX_ELEMENTS = 30_000_000
-_MIN_DRAWS, _MAX_DRAWS = 1000, 10_000
-#: A hierarchy's θ is drawn without its effects, and so can have more.
+#: A hierarchy's means and scales are drawn without its effects, and so can have up to this many draws.
 _MAX_CHEAP_DRAWS = 100_000
 #: Moments are sums over so many evenly spaced normal scores, out to where the normal's mass is under rounding.
 _NODES = 257
@@ -34,10 +31,9 @@ def marginal_quantiles(approximation: Approximation, levels: Any) -> dict[str, T
     drawn = [site for site in setup.sites if site.dependent or not (site.rising and setup.has_own_marginals(site))]
     costly = [site for site in drawn if site.dependent or setup.is_conditioned(site)]
     cheap = [site for site in drawn if not (site.dependent or setup.is_conditioned(site))]
-    for sites, most in [(costly, _MAX_DRAWS), (cheap, _MAX_CHEAP_DRAWS if setup.frame else _MAX_DRAWS)]:
-        if not sites:
-            continue
-        count = _draw_count(sum(site.size for site in sites), most)
+    for sites in filter(None, [costly, cheap]):
+        size = sum(site.size for site in sites)
+        count = affordable_draws(size, _MAX_CHEAP_DRAWS) if sites is cheap and setup.frame else affordable_draws(size)
         chunks = approximation.chunks(count, [site.name for site in sites], torch.Generator(device).manual_seed(0))
         for name, draws in gather(chunks, count).items():
             result[name] = draws.new_tensor(np.quantile(draws.cpu().numpy(), levels.cpu().numpy(), axis=0))
@@ -62,13 +58,9 @@ def moments(approximation: Approximation) -> tuple[Tensor, Tensor]:
 
     if drawn := [site.name for site in setup.sites if not setup.has_own_marginals(site)]:
         at = columns(setup.sites, drawn).to(device)
-        count = _draw_count(len(at))
+        count = affordable_draws(len(at))
         generator = torch.Generator(device).manual_seed(0)
         sizes = [min(setup.chunk, count - first) for first in range(0, count, setup.chunk)]
         draws = torch.cat([approximation.draw(setup.noise(size, generator))[0][:, at] for size in sizes])
         variance[at], mean[at] = torch.var_mean(draws, 0)
     return mean.to(setup.dtype), variance.to(setup.dtype)
-
-
-def _draw_count(size: int, most: int = _MAX_DRAWS) -> int:
-    return min(most, max(_MIN_DRAWS, _MAX_ELEMENTS // size))

@@ -11,24 +11,22 @@ from ..model.changes import Description, require_unchanged
 from ..model.program.derived import with_derived
 from ..model.program.replay import Values
 from ..model.target import Target
-from .source import Chained, Source, collect
+from .source import Source, collect
 
 
 def sample(source: Source, count: int, sites: Sequence[str] | None = None) -> Values:
     """The latent and deterministic sites, or those named, which may include enumerated ones."""
     wanted = _choose(source.target, sites)
-    is_latent = set(wanted) <= {site.name for site in source.target.program.sites}
-    return _collect(source.target, source.chunks(count, wanted if is_latent else None), wanted, count)
+    return _collect(source.target, source.chunks(count, wanted), wanted, count)
 
 
 def by_chain(source: Source, count: int, sites: Sequence[str] | None = None) -> dict[str, dict[str, np.ndarray]]:
     """ArviZ's groups ``posterior`` and ``sample_stats``. The guide's draws are one chain, with no statistics."""
-    if source.history is None:
-        return {"posterior": {name: as_chains(value, 1) for name, value in sample(source, count, sites).items()}}
-    chained = source.chained(count)
-    values = _collect(source.target, chained.chunks, _choose(source.target, sites), chained.total)
-    posterior = {name: as_chains(value, chained.chains) for name, value in values.items()}
-    return {"posterior": posterior, "sample_stats": statistics(chained)}
+    wanted = _choose(source.target, sites)
+    drawn = source.by_chain(count, wanted)
+    values = _collect(source.target, drawn.chunks, wanted, drawn.total)
+    posterior = {name: as_chains(value, drawn.chains) for name, value in values.items()}
+    return {"posterior": posterior, "sample_stats": drawn.statistics}
 
 
 def require_drawable(target: Target, as_fitted: Description, sites: Sequence[str] | None) -> None:
@@ -38,10 +36,6 @@ def require_drawable(target: Target, as_fitted: Description, sites: Sequence[str
     if derived:
         # An enumerated site is drawn given the data, and a deterministic site may read it.
         require_unchanged(target.joint, as_fitted, None if program.enumerated else derived)
-
-
-def statistics(chained: Chained) -> dict[str, np.ndarray]:
-    return {name: value.cpu().numpy() for name, value in chained.statistics.items()}
 
 
 def as_chains(value: Tensor, chains: int) -> np.ndarray:

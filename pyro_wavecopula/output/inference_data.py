@@ -93,7 +93,7 @@ def convert(
     observed = program.names("observed")
     posterior = [site.name for site in program.sites] + program.names("deterministic")
 
-    chained = source.chained(count)
+    chained = source.by_chain(count)
     is_large = count * sum(sites[name]["value"].numel() for name in observed) > _MAX_VALUES
     if is_large and (log_likelihood is None or predictive is None):
         warnings.warn(
@@ -142,7 +142,7 @@ def convert(
     for group, places in layout.items():
         groups[group] = {name: draws.as_chains(values[place], chained.chains) for name, place in places.items()}
     groups["observed_data"] = {name: _data(sites[name]).detach().cpu().numpy() for name in observed}
-    groups["sample_stats"] = draws.statistics(chained)
+    groups["sample_stats"] = chained.statistics
     shapes = {name: value.shape for name, value in groups["observed_data"].items()}
     for group in ("log_likelihood", "log_prior"):  # For the factors.
         shapes = {name: value.shape[2:] for name, value in groups.get(group, {}).items()} | shapes

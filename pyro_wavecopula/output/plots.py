@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from ..approximation import Approximation, gather
+from ..approximation import Approximation, affordable_draws, gather
 from ..arguments import choose_sites, require_count
 from ..correction.proposal import Proposal
 from ..model.program.derived import with_derived
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: A large model gets fewer draws, so that they hold about this many numbers.
-_DRAWS, _LEAST_DRAWS, _ELEMENTS = 10_000, 500, 20_000_000
 _COLUMNS = 4
 #: The quantiles between which a panel is drawn. Long tails are mostly on the right.
 _SHOWN = [0.001, 0.995]
@@ -67,7 +65,7 @@ def plot_marginals(
     else:
         names = choose_sites(sites, [*latent, *program.names("deterministic")])
 
-    count = min(_DRAWS, max(_LEAST_DRAWS, _ELEMENTS // setup.dim))
+    count = affordable_draws(2 * setup.dim)  # The guide's draws, and a Gaussian's.
     z = torch.cat([z for z, _ in Proposal.of(approximation).batches(count)])
     learned = _values(source, z, names)
     gaussian = _values(source, z.mean(0) + torch.randn_like(z) * z.std(0), [name for name in names if name in latent])

@@ -42,7 +42,7 @@ class NewData:
         self._source, self._as_fitted, self._fixed = source, as_fitted, fixed
         old = source.target.program
         fitted = [site.name for site in old.sites] + old.enumerated
-        # Hiding all that was not fitted lets new discrete sites through.
+        # Sites that were not fitted are hidden, so that a discrete one, such as a response of None, is not refused.
         new = self._program = Program(poutine.block(old.model, hide_fn=lambda m: m["name"] not in fitted), args, kwargs)
         self._known = [name for name in new.prototype.sites if name not in new.names("factor")]
         choose_sites(list(fixed), self._known, "The handler around predict()")
@@ -59,7 +59,7 @@ class NewData:
                     f"These are not the training rows, so the fitted values of {undecided} were not used: they were "
                     f"drawn anew from their prior. For new, unrelated rows, pass redraw={undecided}. For a forecast, "
                     f"or for the same rows under other covariates, pass keep={undecided}.",
-                    stacklevel=4,
+                    stacklevel=3,
                 )
         self._kept = [name for name in fitted if name not in redrawn and name not in fixed]
         self._shown = [name for name in self._known if name in redrawn + named or name not in fitted]

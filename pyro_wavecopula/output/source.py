@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -24,32 +25,31 @@ from ..verdict.plan import Plan
 _PATIENCE = 3.0
 
 
-class Chained(NamedTuple):
+class ChainDraws(NamedTuple):
     """Draws in the order (chain, draw)."""
 
     chunks: Iterator[Values]
     chains: int
     total: int
-    statistics: dict[str, Tensor]  # Each (chains, total / chains). Empty for the guide's independent draws.
+    statistics: dict[str, np.ndarray]  # Each (chains, total / chains). Empty for the guide's independent draws.
 
 
 class Source(NamedTuple):
     approximation: Approximation
     target: Target
     history: ChainHistory | None = None  # With ``None``, the draws are the guide's.
-    #: Draws of the guide, if that is not the approximation. See ``verdict.any_guide``.
+    #: For one of Pyro's guides or a hand-written one, its draws. The approximation then only serves the chains.
     guide_chunks: Callable[[int, Sequence[str]], Iterator[Values]] | None = None
 
     def chunks(self, count: int, names: Sequence[str] | None = None) -> Iterator[Values]:
-        """Draws of the latent sites, or at least of those named. Chains run on if they have kept too few."""
-        count = require_count("num_samples", count)
+        """Draws of the latent sites, or of as many as the named sites need. Chains run on if they have kept too few."""
+        count, latents = require_count("num_samples", count), [site.name for site in self.approximation.setup.sites]
         if self.history is None:
-            return (self.guide_chunks or self.approximation.chunks)(
-                count, names or [site.name for site in self.approximation.setup.sites]
-            )
+            needed = names if names and set(names) <= set(latents) else latents
+            return (self.guide_chunks or self.approximation.chunks)(count, needed)
         return self._values(self._shuffled(self.history, count))
 
-    def chained(self, count: int) -> Chained:
+    def by_chain(self, count: int, names: Sequence[str] | None = None) -> ChainDraws:
         """Every chain, evenly thinned to the same length: ``count`` draws, rounded up to a multiple of the chains.
 
         Only a count that is smaller than the number of chains leaves any out.
@@ -57,7 +57,7 @@ class Source(NamedTuple):
         count = require_count("num_samples", count)
         history = self.history
         if history is None:
-            return Chained(self.chunks(count), 1, count, {})
+            return ChainDraws(self.chunks(count, names), 1, count, {})
         require_memory(count, 2 * history.latest[0].nbytes)  # The chains' positions, and the sites' values.
         chains = min(count, history.chains)
         length = math.ceil(count / chains)
@@ -72,7 +72,8 @@ class Source(NamedTuple):
         # A divergence in a dropped draw is shown at the next one kept.
         so_far = columns["diverging"].cumsum(1)[:, picks]
         statistics["diverging"] = so_far.diff(dim=1, prepend=torch.zeros_like(so_far[:, :1])) > 0
-        return Chained(self._values(iter([z])), chains, len(z), statistics)
+        arrays = {name: value.cpu().numpy() for name, value in statistics.items()}
+        return ChainDraws(self._values(iter([z])), chains, len(z), arrays)
 
     def _shuffled(self, history: ChainHistory, count: int) -> Iterator[Tensor]:
         kept = history.positions().flatten(0, 1)

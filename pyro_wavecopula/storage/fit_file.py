@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..sampler.adaptation import Tuning
 from ..sampler.history import ChainHistory, Draw
-from .archive import foreign_file, read_archive, write_archive
+from .archive import foreign_file, read_archive
 
 FORMAT, VERSION = "pyro-wavecopula fit", 3
 _CHAIN_FIELDS = ["capacity", "iterations", "gradients", "spacing", "coordinates", "costs", "jumps"]
@@ -24,10 +24,6 @@ class StoredFit(NamedTuple):
     point: Tensor
     terms: dict[str, float] | None
     chains: dict[str, Any] | None  # From :func:`encode_chains`.
-
-
-def write_fit(path: str | os.PathLike, stored: StoredFit) -> None:
-    write_archive(path, to_content(stored))
 
 
 def read_fit(path: str | os.PathLike) -> StoredFit:

@@ -14,12 +14,11 @@ from ...errors import REJECTIONS, ModelError
 from ..program.program import PART_ROWS, Part
 from ..program.sites import Site, columns
 from ..sandbox.isolation import PROBE_SEED, Rows, seeded
+from ..sandbox.vectorise import CHUNK_ELEMENTS
 from .gradients import Gradients, agree, kernel_cost
 from .paths import Paths, gradient_tolerance
 from .recorded import RecordedModel
 
-#: Batches are cut so that one forward pass writes about this many numbers.
-CHUNK_ELEMENTS = 2_000_000
 #: The C interpreter reuses its memory, so it takes at least this many points at a time, to keep its threads busy.
 KERNEL_CHUNK = 64
 #: The rows in one minibatch of :meth:`Density.anchored`.

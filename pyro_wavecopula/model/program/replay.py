@@ -17,13 +17,11 @@ from ...errors import ModelError
 from ...tapes.routes import agree
 from ..sandbox.handlers import Message, Run
 from ..sandbox.isolation import PROBE_SEED, foreign_random_state, isolated, patched, plate_rows, seeded
-from ..sandbox.vectorise import quiet_vmap
+from ..sandbox.vectorise import quiet_vmap, rows_at_once
 from .program import Program
 from .sites import core
 
 Values = dict[str, Tensor]
-#: Draws are batched so that the sites of one batch hold about this many numbers.
-_CHUNK_ELEMENTS = 1_000_000
 
 
 def key(group: str, name: str) -> str:
@@ -34,7 +32,7 @@ def key(group: str, name: str) -> str:
 def over_draws(program: Program, fn: Callable[[Values], Values], chunks: Iterable[Values]) -> Iterator[Values]:
     """Each chunk of draws, with ``fn`` of each draw added: by vmap if that agrees with a plain run, else in a loop."""
     elements = sum(msg["fn"].shape().numel() for msg in program.prototype.sites.values()) * len(program.parts)
-    size = max(1, _CHUNK_ELEMENTS // max(1, elements))
+    size = rows_at_once(2 * elements)  # Each element has a value, and its distribution's parameters.
     untried: list[Callable[[Values], Values]] = [fn, partial(_with_batched_buffers, fn)]
     trusted = None
     for chunk in chunks:
