@@ -1,5 +1,9 @@
-"""What each released format stored must keep giving the same draws. Run this file to store a new format's files."""
+"""What each released format stored must keep giving the same draws.
 
+To store a new format's files, run ``PYTHONPATH=tests python tests/storage/test_formats.py``.
+"""
+
+import math
 from pathlib import Path
 
 import pyro
@@ -8,7 +12,7 @@ import pytest
 import torch
 from pyro import poutine
 from scipy import stats
-from support import train
+from support import ks, train
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, fit, load
 from pyro_wavecopula.storage.fit_file import VERSION
@@ -21,11 +25,20 @@ CASES = {
     "warped": ("cauchy", {"knots": 8}),
     "crossed": ("crossed", {"copula": "lowrank", "rank": 1, "knots": 8}),
     "wide": ("wide", {"knots": 8}),
+    "chains": ("skewed", {"knots": 8, "copula": "independent"}),
+    "modes": ("signless", {"knots": 8}),
+    "steadied": (False, {"knots": 8, "conditional": False}),
 }
+#: The "steadied" guide is trained by SVI for so many steps after its fit.
+SVI_STEPS = 20
 GROUPINGS = [("first", 11), ("second", 7)]
 
 
 def model(centred):
+    if centred == "skewed":
+        return pyro.sample("near", dist.Normal(pyro.sample("rate", dist.Gamma(5.0, 1.0)).log(), 0.3))
+    if centred == "signless":
+        return pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.1, 1.0)) ** 2, 0.1), obs=torch.tensor(4.0))
     tau = pyro.sample("tau", dist.Uniform(0, pyro.sample("top", dist.Gamma(9.0, 3.0))))
     if centred == "crossed":
         rows = torch.arange(120)
@@ -66,7 +79,7 @@ def test_stored_fits_state_dicts_and_param_stores_give_the_same_draws(path):
         torch.testing.assert_close(draws(guide), stored["draws"], rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_every_format_knows_its_data_again(version):
     other = poutine.condition(model, {"y": torch.tensor([-2.0, 0.5, 1.6])})
     with pytest.raises(ValueError, match="the density of site 'y' has changed. Load it with"):
@@ -107,8 +120,41 @@ def test_a_format_2_fit_keeps_its_warp_its_status_and_chains_that_can_go_on():
     assert found.gradients > gradients and found.table.ess_bulk.min() > 1500
 
 
-def test_the_format_2_files_hold_each_form_of_frame():
-    crossed, wide = (load(FOLDER / f"2.{case}.fit.pt", model, case).guide.setup for case in ["crossed", "wide"])
+@pytest.mark.parametrize("version", range(2, VERSION + 1))
+def test_stored_chains_go_on_to_the_same_status(version):
+    result = load(FOLDER / f"{version}.chains.fit.pt", model, "skewed")
+    gradients, was_scouted = result.diagnosis.gradients, version > 2
+    assert result.status == "corrected" and result.diagnosis.scouted == was_scouted
+    assert ("not scouted" not in str(result)) == was_scouted
+    assert result.refine(progress=False, seed=0).status == "corrected" and result.diagnosis.gradients > gradients
+    assert result.diagnosis.scouted and "not scouted" not in str(result)
+    assert ks(result.sample(seed=0)["rate"], stats.gamma(5).cdf) < 0.05
+
+
+def test_a_format_3_fit_keeps_its_modes_and_its_chains_go_on_jumping():
+    path, positive = FOLDER / "3.modes.fit.pt", 1 / (1 + math.exp(-0.4))
+    result, kept = load(path, model, "signless"), torch.load(path)["chains"]["positions"]
+    assert result.status == "corrected"
+    assert [mode.mass for mode in result.diagnosis.modes] == pytest.approx([positive, 1 - positive], abs=0.04)
+
+    length, chains = kept.shape[:2]
+    further = torch.as_tensor(result.to_arviz((length + 50) * chains, seed=0).posterior["x"].values)[:, length:]
+    assert (further.amin(1) < 0).all() and (further.amax(1) > 0).all()
+    assert (further > 0).double().mean().item() == pytest.approx(positive, abs=0.05)
+
+
+def test_a_format_3_state_dict_resumes_its_count_of_steps():
+    (centred, options), state = CASES["steadied"], torch.load(FOLDER / "3.steadied.guide.pt")["state_dict"]
+    guide = AutoWaveletCopula(model, **options)
+    guide.load_state_dict(state)
+    assert state["steadying"][:-2].any() and torch.equal(guide.state_dict()["steadying"], state["steadying"])
+    train(model, guide, centred, steps=1)
+    assert guide.state_dict()["steadying"][-2] == 10_000 + SVI_STEPS + 1
+
+
+@pytest.mark.parametrize("version", range(2, VERSION + 1))
+def test_the_files_hold_each_form_of_frame(version):
+    crossed, wide = (load(FOLDER / f"{version}.{case}.fit.pt", model, case).guide.setup for case in ["crossed", "wide"])
     assert crossed.frame.entries is not None and wide.frame.rank == 3 and wide.family.curved
 
 
@@ -124,10 +170,12 @@ if __name__ == "__main__":
     plan.MAX_DRAWS = 5000  # For small files.
     for case, (centred, options) in CASES.items():
         pyro.clear_param_store()
-        is_whole = case == "warped"  # That one has a warp, however little it gains, and chains.
-        conditioned._LEAST_GAIN = -1.0 if is_whole else 1e9
-        guide = AutoWaveletCopula(model, **options)
-        result = fit(model, centred, guide=guide, seed=0, progress=False, check=is_whole, refine=is_whole)
+        pyro.set_rng_seed(0)
+        conditioned._LEAST_GAIN = -1.0 if case == "warped" else 1e9  # That one has a warp, however little it gains.
+        guide, has_chains = AutoWaveletCopula(model, **options), case in ("chains", "modes")
+        result = fit(model, centred, guide=guide, seed=0, progress=False, check=has_chains, refine=has_chains)
+        if case == "steadied":
+            train(model, guide, centred, steps=SVI_STEPS)
         result.save(FOLDER / f"{VERSION}.{case}.fit.pt")
         result.guide(centred)
         state = {name: value.detach() for name, value in pyro.get_param_store().items()}
