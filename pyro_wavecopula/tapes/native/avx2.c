@@ -2,5 +2,6 @@
 #ifdef __x86_64__
 #define RUN run_avx2
 #define TARGET "avx2,fma"
+#define WIDTH 4
 #include "interpreter.h"
 #endif

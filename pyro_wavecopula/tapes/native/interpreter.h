@@ -5,7 +5,8 @@
  * reads from tables.
  *
  * This file is compiled once for each instruction set. The file that includes it defines RUN, the name of the entry
- * point, and on x86-64 it may define TARGET, the features that the compiler is to use, which include AVX2.
+ * point, and on x86-64 it may define TARGET, the features that the compiler is to use, which include AVX2, and WIDTH,
+ * the number of doubles in a vector.
  */
 #include "program.h"
 
@@ -22,79 +23,77 @@ PRAGMA(GCC target(TARGET))
 
 #include "vectors.h"
 
-/* One pass over the code computes this many of a cell's lanes. */
-#define PASS (2 * WIDTH)
-typedef struct {
-    Vector low, high;
-} Cell;
+/* One pass over the code computes this many of a cell's lanes, as one or two vectors. */
+#define PARTS (WIDTH < LANES ? 2 : 1)
+#define PASS (PARTS * WIDTH)
+#define EACH(k, count) _Pragma("GCC unroll 8") for (int k = 0; k < count; k++)
+#define AT(address) ((Vector *)(cells + (address))) /* An address counts bytes. */
 
-#define AT(address) (*(Cell *)(cells + (address))) /* An address counts bytes. */
-#define PUT(i, first, second)                    \
-    do {                                         \
-        Vector low_ = first, high_ = second;     \
-        Cell *target = &AT(out[i]);              \
-        target->low = low_, target->high = high_; \
-    } while (0)
-
-/* out = W in, for a constant matrix W whose rows are stored interleaved, four at a time. */
+/* out = W in, for a constant matrix W whose rows are stored interleaved, four at a time. It takes eight separate sums
+ * to keep a processor busy, so if a cell is one vector, odd and even columns are summed apart. */
 static void linear(char *cells, const int32_t *out, int count, const int32_t *in, int width, const double *w) {
     for (int row = 0; row < count; row += 4) {
-        Vector low0 = {0}, low1 = {0}, low2 = {0}, low3 = {0}, high0 = {0}, high1 = {0}, high2 = {0}, high3 = {0};
+        Vector even[4][PARTS] = {0}, odd[4][PARTS] = {0};
         for (int column = 0; column < width; column++, w += 4) {
-            Vector low = AT(in[column]).low, high = AT(in[column]).high;
-            low0 += w[0] * low, high0 += w[0] * high;
-            low1 += w[1] * low, high1 += w[1] * high;
-            low2 += w[2] * low, high2 += w[2] * high;
-            low3 += w[3] * low, high3 += w[3] * high;
+            EACH(r, 4) EACH(p, PARTS) even[r][p] += w[r] * AT(in[column])[p];
+            if (PARTS == 1 && column + 1 < width) {
+                column++, w += 4;
+                EACH(r, 4) odd[r][0] += w[r] * AT(in[column])[0];
+            }
         }
-        PUT(row, low0, high0);
-        if (row + 1 < count) PUT(row + 1, low1, high1);
-        if (row + 2 < count) PUT(row + 2, low2, high2);
-        if (row + 3 < count) PUT(row + 3, low3, high3);
+        EACH(r, 4) if (row + r < count) EACH(p, PARTS) AT(out[row + r])[p] = even[r][p] + odd[r][p];
     }
 }
 
 /* out[i] = Σ a[i, k] b[i, k]. */
 static void dot(char *cells, const int32_t *out, int count, const int32_t *a, const int32_t *b, int width) {
     for (int i = 0; i < count; i++) {
-        Vector low = {0}, high = {0};
-        for (int k = 0; k < width; k++, a++, b++) {
-            low += AT(*a).low * AT(*b).low;
-            high += AT(*a).high * AT(*b).high;
-        }
-        PUT(i, low, high);
+        Vector sum[PARTS] = {0};
+        for (int k = 0; k < width; k++, a++, b++) EACH(p, PARTS) sum[p] += AT(*a)[p] * AT(*b)[p];
+        EACH(p, PARTS) AT(out[i])[p] = sum[p];
     }
 }
 
 /* out[i] += in[i], where out may repeat. */
 static void accumulate(char *cells, const int32_t *out, const int32_t *in, int count) {
-    for (int i = 0; i < count; i++) PUT(i, AT(out[i]).low + AT(in[i]).low, AT(out[i]).high + AT(in[i]).high);
+    for (int i = 0; i < count; i++) {
+        Vector *target = AT(out[i]), *term = AT(in[i]);
+        EACH(p, PARTS) target[p] += term[p];
+    }
 }
 
 /* The same, when all go to one cell. */
 static void total(char *cells, const int32_t *out, const int32_t *in, int count) {
-    Vector low = {0}, high = {0};
-    for (int i = 0; i < count; i++) low += AT(in[i]).low, high += AT(in[i]).high;
-    PUT(0, AT(*out).low + low, AT(*out).high + high);
+    Vector sum[PARTS] = {0};
+    for (int i = 0; i < count; i++) EACH(p, PARTS) sum[p] += AT(in[i])[p];
+    EACH(p, PARTS) AT(*out)[p] += sum[p];
 }
 
-static void map(char *cells, const int32_t *out, const int32_t *in, int count, Vector (*function)(Vector)) {
-    for (int i = 0; i < count; i++) PUT(i, function(AT(in[i]).low), function(AT(in[i]).high));
+/* Reads each lane from its own row of a matrix. Spare lanes repeat the last of the `rows` that are left. */
+static void load(char *cells, const int32_t *out, int64_t count, const double *port, int64_t rows) {
+    for (int i = 0; i < count; i++) {
+        double *target = (double *)AT(out[i]);
+        EACH(lane, PASS) target[lane] = port[(lane < rows ? lane : rows - 1) * count + i];
+    }
 }
 
-static Vector (*const FUNCTIONS[])(Vector) = {
-    [EXP] = vector_exp,   [EXPM1] = vector_expm1, [LOG] = vector_log,       [LOG1P] = vector_log1p,
-    [ERF] = vector_erf,   [ERFC] = vector_erfc,   [LGAMMA] = vector_lgamma, [DIGAMMA] = vector_digamma,
-    [TANH] = vector_tanh, [SIN] = vector_sin,     [COS] = vector_cos,       [ATAN] = vector_atan,
-    [FLOOR] = vector_floor, [LOG_NDTR] = vector_log_ndtr,
-};
+static void store(char *cells, const int32_t *in, int64_t count, double *port, int64_t rows) {
+    for (int i = 0; i < count; i++) {
+        const double *source = (double *)AT(in[i]);
+        EACH(lane, PASS) if (lane < rows) port[lane * count + i] = source[lane];
+    }
+}
 
 /* A formula in the operands x, y and z. The compiler drops the reading of those that it does not use. */
-#define HALF(half, formula) \
-    ({ __attribute__((unused)) Vector x = AT(a[i]).half, y = AT(b[i]).half, z = AT(c[i]).half; formula; })
-#define ELEMENTWISE(operation, formula)                                                  \
-    case operation:                                                                      \
-        for (int i = 0; i < count; i++) PUT(i, HALF(low, formula), HALF(high, formula)); \
+#define ELEMENTWISE(operation, formula)                                                    \
+    case operation:                                                                        \
+        for (int i = 0; i < count; i++) {                                                  \
+            Vector *target = AT(out[i]), *xs = AT(a[i]), *ys = AT(b[i]), *zs = AT(c[i]);   \
+            EACH(p, PARTS) {                                                               \
+                __attribute__((unused)) Vector x = xs[p], y = ys[p], z = zs[p];            \
+                target[p] = formula;                                                       \
+            }                                                                              \
+        }                                                                                  \
         break;
 #define TABLE(k) (program->tables + now->table[k] + start * now->advance[k])
 
@@ -116,9 +115,20 @@ static void execute(const Program *program, const Instruction *now, char *cells,
         ELEMENTWISE(POW, vector_pow(x, y))
         ELEMENTWISE(TO_FLOAT32, __builtin_convertvector(__builtin_convertvector(x, Singles), Vector))
         ELEMENTWISE(CLEAR, ALL(0.0))
-    default:
-        map(cells, out, a, count, FUNCTIONS[now->operation]);
-        break;
+        ELEMENTWISE(EXP, vector_exp(x))
+        ELEMENTWISE(EXPM1, vector_expm1(x))
+        ELEMENTWISE(LOG, vector_log(x))
+        ELEMENTWISE(LOG1P, vector_log1p(x))
+        ELEMENTWISE(ERF, vector_erf(x))
+        ELEMENTWISE(ERFC, vector_erfc(x))
+        ELEMENTWISE(LGAMMA, vector_lgamma(x))
+        ELEMENTWISE(DIGAMMA, vector_digamma(x))
+        ELEMENTWISE(TANH, vector_tanh(x))
+        ELEMENTWISE(SIN, vector_sin(x))
+        ELEMENTWISE(COS, vector_cos(x))
+        ELEMENTWISE(ATAN, vector_atan(x))
+        ELEMENTWISE(FLOOR, vector_floor(x))
+        ELEMENTWISE(LOG_NDTR, vector_log_ndtr(x))
     case ACCUMULATE:
         (now->advance[0] ? accumulate : total)(cells, out, a, count);
         break;
@@ -128,18 +138,11 @@ static void execute(const Program *program, const Instruction *now, char *cells,
     case LINEAR:
         linear(cells, out, count, a, now->width, program->weights + now->detail);
         break;
-    case LOAD: /* Spare lanes repeat the last row. */
-        for (int lane = 0; lane < PASS; lane++) {
-            int64_t own = row + lane < program->rows ? row + lane : program->rows - 1;
-            const double *port = program->ports[now->detail] + own * count;
-            for (int i = 0; i < count; i++) ((double *)&AT(out[i]))[lane] = port[i];
-        }
+    case LOAD:
+        load(cells, out, count, program->ports[now->detail] + row * count, program->rows - row);
         break;
     case STORE:
-        for (int lane = 0; lane < PASS && row + lane < program->rows; lane++) {
-            double *port = program->ports[now->detail] + (row + lane) * count;
-            for (int i = 0; i < count; i++) port[i] = ((double *)&AT(a[i]))[lane];
-        }
+        store(cells, a, count, program->ports[now->detail] + row * count, program->rows - row);
         break;
     }
 }

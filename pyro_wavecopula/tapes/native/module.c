@@ -4,6 +4,7 @@
  */
 #include <Python.h>
 #include <dlfcn.h>
+#include <stdio.h>
 
 #include "program.h"
 
@@ -17,7 +18,7 @@ static Interpreter *const INTERPRETERS[] = {
 };
 static int supported = 1;
 
-void *glibc_functions[OPERATION_COUNT];
+void *glibc_functions[2][OPERATION_COUNT];
 
 static void examine_processor(void) {
 #ifdef __x86_64__
@@ -26,14 +27,18 @@ static void examine_processor(void) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
         supported = 3;
 
-    /* Their names in the x86-64 vector ABI. */
+    /* In the x86-64 vector ABI, these names follow a prefix for the instruction set. */
     static const char *const names[OPERATION_COUNT] = {
-        [EXPM1] = "_ZGVdN4v_expm1", [ERF] = "_ZGVdN4v_erf", [ERFC] = "_ZGVdN4v_erfc", [TANH] = "_ZGVdN4v_tanh",
-        [ATAN] = "_ZGVdN4v_atan",   [SIN] = "_ZGVdN4v_sin", [COS] = "_ZGVdN4v_cos",   [POW] = "_ZGVdN4vv_pow",
+        [EXPM1] = "v_expm1", [ERF] = "v_erf", [ERFC] = "v_erfc", [TANH] = "v_tanh",
+        [ATAN] = "v_atan",   [SIN] = "v_sin", [COS] = "v_cos",   [POW] = "vv_pow",
     };
     void *library = dlopen("libmvec.so.1", RTLD_NOW);
     for (int operation = 0; library && operation < OPERATION_COUNT; operation++)
-        if (names[operation]) glibc_functions[operation] = dlsym(library, names[operation]);
+        for (int set = 0; names[operation] && set < 2; set++) {
+            char name[32];
+            snprintf(name, sizeof name, "%s%s", set ? "_ZGVeN8" : "_ZGVdN4", names[operation]);
+            glibc_functions[set][operation] = dlsym(library, name);
+        }
 #endif
 }
 

@@ -27,5 +27,5 @@ typedef struct {
 typedef void Interpreter(const Program *program, char *cells, int64_t row);
 Interpreter run_baseline, run_avx2, run_avx512;
 
-/* By operation, glibc's AVX2 form of the function, or NULL if this system has none. */
-extern void *glibc_functions[OPERATION_COUNT];
+/* For AVX2 and then AVX-512, and by operation: glibc's vector function, or NULL if this system has none. */
+extern void *glibc_functions[2][OPERATION_COUNT];

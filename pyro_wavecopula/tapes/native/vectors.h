@@ -1,16 +1,14 @@
 /* Mathematics on vectors of doubles, for any compiler that has GCC's vector extensions. */
-#ifdef TARGET
-#define WIDTH 4
-#define ALL(number) ((Vector){number, number, number, number})
-#else
+#ifndef WIDTH
 #define WIDTH 2 /* As in SSE2 and NEON. */
-#define ALL(number) ((Vector){number, number})
 #endif
+#define ALL(number) ((number) - (Vector){0}) /* Subtracting zero keeps the sign of -0. */
 typedef double Vector __attribute__((vector_size(8 * WIDTH)));
 typedef float Singles __attribute__((vector_size(4 * WIDTH)));
 typedef int64_t Mask __attribute__((vector_size(8 * WIDTH)));
 typedef uint64_t Bits __attribute__((vector_size(8 * WIDTH)));
 
+#define INLINE static inline __attribute__((always_inline))
 #define CHOOSE(mask, yes, no) ((Vector)(((Mask)(mask) & (Mask)(yes)) | (~(Mask)(mask) & (Mask)(no))))
 #define TRUTH(mask) ((Vector)((Mask)(mask) & (Mask)ALL(1.0)))
 #define MAGNITUDE(x) ((Vector)((Mask)(x) & ~(Mask)ALL(-0.0)))
@@ -20,13 +18,20 @@ static __attribute__((noinline)) Vector each(double (*function)(double), Vector 
     return x;
 }
 
-#ifdef TARGET
-#define GLIBC(operation) glibc_functions[operation]
+#if WIDTH == 8
+#define GLIBC(operation) glibc_functions[1][operation]
+#define vector_sqrt _mm512_sqrt_pd
+#define vector_floor _mm512_floor_pd
+#define EVERY(mask) (_mm512_movepi64_mask((__m512i)(mask)) == 255)
+#elif WIDTH == 4
+#define GLIBC(operation) glibc_functions[0][operation]
 #define vector_sqrt _mm256_sqrt_pd
+#define vector_floor _mm256_floor_pd
 #define EVERY(mask) (_mm256_movemask_pd((Vector)(mask)) == 15)
 #else
 #define GLIBC(operation) ((void *)0)
 #define vector_sqrt(x) each(sqrt, x)
+#define vector_floor(x) each(floor, x)
 #define EVERY(mask) ((mask)[0] && (mask)[1])
 #endif
 
@@ -37,7 +42,7 @@ static __attribute__((noinline)) Vector each(double (*function)(double), Vector 
         return function ? function(x) : each(name, x); \
     }
 FUNCTION(expm1, EXPM1) FUNCTION(erf, ERF) FUNCTION(erfc, ERFC) FUNCTION(tanh, TANH)
-FUNCTION(sin, SIN) FUNCTION(cos, COS) FUNCTION(atan, ATAN) FUNCTION(floor, FLOOR)
+FUNCTION(sin, SIN) FUNCTION(cos, COS) FUNCTION(atan, ATAN)
 
 static Vector vector_pow(Vector x, Vector y) {
     Vector (*function)(Vector, Vector) = GLIBC(POW);
@@ -57,7 +62,7 @@ static Vector vector_pow(Vector x, Vector y) {
 #define MANTISSA_BITS 52
 
 /* eˣ = 2ⁿ eʳ, with |r| ≤ log 2 / 2 and eʳ by its Taylor series. */
-static Vector vector_exp(Vector x) {
+INLINE Vector vector_exp(Vector x) {
     Vector rounded = x * M_LOG2E + ROUNDER, n = rounded - ROUNDER;
     Vector r = x - n * LOG2_HIGH - n * LOG2_LOW, r2 = r * r, r4 = r2 * r2;
     Vector low = 1. / 2 + r * (1. / 6) + r2 * (1. / 24 + r * (1. / 120));
@@ -71,7 +76,7 @@ static Vector vector_exp(Vector x) {
 }
 
 /* log x = n log 2 + 2 atanh(s), where x = 2ⁿ m, √½ ≤ m < √2 and s = (m - 1) / (m + 1). */
-static Vector vector_log(Vector x) {
+INLINE Vector vector_log(Vector x) {
     if (!EVERY((x > 1e-300) & (x < 1e300))) return each(log, x);
     Mask biased = (Mask)((Bits)((Mask)x - (Mask)ALL(M_SQRT1_2) + (Mask)ALL(1.0)) >> MANTISSA_BITS);
     Vector n = (Vector)(biased + (Mask)ALL(ROUNDER)) - (ROUNDER + 1023);
@@ -84,7 +89,7 @@ static Vector vector_log(Vector x) {
 }
 
 /* The logarithm of u = 1 + x, corrected for the rounding of u. */
-static Vector vector_log1p(Vector x) {
+INLINE Vector vector_log1p(Vector x) {
     Vector u = 1 + x;
     if (!EVERY((u > 0) & (u < 1e300))) return each(log1p, x);
     return vector_log(u) + (x - (u - 1)) / u;
