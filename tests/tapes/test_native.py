@@ -72,6 +72,8 @@ UNARY = [
     *(lambda x, power=power: x**power for power in (0, 0.5, 1, 2, 3, -0.5, -1, -2, 1.7)),
     lambda x: 2**x,
     lambda x: 3 - x,
+    lambda x: x.nan_to_num(),
+    lambda x: x.nan_to_num(1, 0, -2),
     lambda x: x.clamp(-1, 2),
     lambda x: x.clamp(max=0),
     lambda x: F.softplus(x, 2, 5),
@@ -82,6 +84,8 @@ BINARY = [
     *(torch.eq, torch.ne, torch.lt, torch.le, torch.gt, torch.ge, torch.logical_and, torch.logical_or),
     *(torch.xlogy, special.xlog1py),
     lambda x, y: torch.add(x, y, alpha=3),
+    lambda x, y: torch.lerp(x, y, 0.7),
+    lambda x, y: torch.lerp(x, x.cos(), y),
     lambda x, y: torch.addcmul(x, x, y, value=2),
     lambda x, y: torch.addcdiv(x, x, y, value=2),
     lambda x, y: torch.where((x > 0) & ~(y > 1) | (x < -3), x, y),
@@ -148,6 +152,9 @@ INDEX = torch.arange(200) ** 2 % 13
     [
         written_in_place,
         lambda x: MATRIX @ x,
+        lambda x: (x * 3).long() * x,
+        lambda x: x.view(6, 10).gather(-1, (10 * x[:18].sigmoid()).long().view(6, 3)).exp(),
+        lambda x: x[:12].view(4, 3).scatter_add(0, (4 * x.sigmoid()).long().view(20, 3), x.view(20, 3).sin()),
         lambda x: x[:0].view(3, 0) @ x[:0].view(0, 2).exp() + x[:0].sum() + x[:2],
         lambda x: x.view(2, 30) @ MATRIX[:30, :41],
         lambda x: MATRIX[INDEX] @ x[INDEX[:60]],
@@ -176,7 +183,9 @@ def test_products_and_indexing_need_no_help_from_torch(fn):
         lambda x: x[x.argmax()[None]] * x,
         lambda x: special.i0(x.exp()).log() * special.erfinv(x.tanh()),
         lambda x: torch.linalg.slogdet(positive_definite(x))[1] + x[0],
-        lambda x: (x * 3).long() * x,
+        lambda x: (x * 3).int() * x,
+        lambda x: x.gather(0, (x[:5] > 0).long()),
+        lambda x: x.view(6, 10).gather(1, (x[:8] > 0).long().view(4, 2)),
     ],
 )
 def test_other_operations_are_left_to_torch(fn):
@@ -200,6 +209,12 @@ def test_a_failed_factorisation_still_raises():
     kernel = compare(lambda x: torch.linalg.cholesky(x.diag()), torch.ones(3), 1 + torch.rand(4, 3))
     with pytest.raises(torch.linalg.LinAlgError):
         kernel(torch.tensor([[1.0, 2.0, 3.0], [1.0, -2.0, 3.0]]))
+
+
+@pytest.mark.parametrize("use", [lambda x, at: x.gather(0, at), lambda x, at: x.scatter_add(0, at, x[1:2])])
+def test_a_varying_index_that_is_out_of_range_gives_nan(use):
+    kernel = compare(lambda x: use(x, x[:1].long()), torch.rand(3), 3 * torch.rand(9, 3), gradient=False)
+    assert kernel(torch.tensor([[-1.0], [3.0], [math.nan]]).expand(3, 3))[0].isnan().all()
 
 
 def test_complex_numbers_are_declined():

@@ -5,6 +5,7 @@ that is better left to torch. Infinities and NaN come out as they do in torch.
 """
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -20,6 +21,8 @@ _SMALL_MATRIX = 64
 _MAX_TERMS = 100_000
 #: The most instructions that one operation may become.
 _MAX_INSTRUCTIONS = 256
+#: An index that varies is compared with each of its possible values, if it has at most this many.
+_MAX_CHOICES = 16
 
 
 def where(condition: Array, yes: Any, no: Any) -> Array:
@@ -90,6 +93,42 @@ def _times_log(x: Any, y: Any, operation: str) -> Array:
     circuit = (x if isinstance(x, Array) else y).circuit
     x, y = circuit.array(x), circuit.array(y)
     return where(x.equals(0) * y.equals(y), 0, x * y.apply(operation))
+
+
+def _lerp(start: Array, end: Array, weight: Any) -> Array:
+    """From the nearer end, as torch does, so that both ends are exact."""
+    is_near = start.circuit.array(weight).apply("abs") < 0.5
+    return where(is_near, start, end) + where(is_near, weight, weight - 1) * (end - start)
+
+
+def _nan_to_num(x: Array, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Array:
+    high, low = sys.float_info.max if posinf is None else posinf, -sys.float_info.max if neginf is None else neginf
+    return where(x.equals(x), where(x.equals(math.inf), high, where(x.equals(-math.inf), low, x)), nan or 0)
+
+
+def _has_few_choices(x: Array, dim: int, index: Array) -> bool:
+    """Whether ``index`` picks among few enough entries along ``dim``, and covers all of ``x`` in other dimensions."""
+    if not x.ndim or x.ndim != index.ndim or _kept(x, _axes(x, dim)) != _kept(index, _axes(x, dim)):
+        return False
+    return x.shape[dim] <= _MAX_CHOICES and x.shape[dim] * index.codes.size <= _MAX_TERMS
+
+
+def _gather(x: Array, dim: int, index: Array, sparse_grad: bool = False) -> Array | None:
+    """For an index that varies, as in a spline. One that is out of range gives NaN, here and in a scatter."""
+    if not _has_few_choices(x, dim, index):
+        return None
+    result = x.circuit.array(math.nan)
+    for choice in range(x.shape[dim]):
+        result = where(index.equals(choice), x.moved(np.take, [choice], dim), result)
+    return result
+
+
+def _scatter_add(start: Array, dim: int, index: Array, terms: Array) -> Array | None:
+    if terms.shape != index.shape or not _has_few_choices(start, dim, index):
+        return None
+    otherwise = where((index >= 0) * (index < start.shape[dim]), 0, math.nan)
+    sums = [_sum(where(index.equals(choice), terms, otherwise), dim).codes for choice in range(start.shape[dim])]
+    return start + Array(start.circuit, np.concatenate(sums, dim))
 
 
 def _axes(x: Array, dim: int | Sequence[int] | None) -> tuple[int, ...]:
@@ -232,6 +271,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "div": lambda x, y, rounding_mode=None: None if rounding_mode else x / y,
     "addcmul": lambda x, y, z, value=1: x + _scaled(y, value) * z,
     "addcdiv": lambda x, y, z, value=1: x + _scaled(y, value) / z,
+    "lerp": _lerp,
     "neg": lambda x: -x,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
@@ -249,6 +289,9 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "logical_and": lambda x, y: where(x, _unequal(y, 0), 0),
     "logical_or": lambda x, y: where(x, 1, _unequal(y, 0)),
     "masked_fill": lambda x, mask, value: where(mask, value, x),
+    "nan_to_num": _nan_to_num,
+    "gather": _gather,
+    "scatter_add": _scatter_add,
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, max: _clamp(x, max=max),

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..tape import Step, Tape, fill, resolve
 from .circuit import Array, Circuit, is_cell
-from .formulas import FORMULAS, LOGICAL
+from .formulas import FORMULAS, LOGICAL, where
 
 aten = torch.ops.aten
 
@@ -146,11 +146,14 @@ class _Lowering:
             source = step.args[name == "copy"].index
             array = self._array(source).moved(np.broadcast_to, self.examples[step.results[0]].shape)
             return _cast(array, self.examples[source].dtype, dtype)
-        if name in _MOVES or name in _INDEX_PUTS or name in ("index_add", "scatter_add"):
-            return self._move(step)
-
-        if dtype == torch.bool and name in ("add", "sum"):
+        if dtype == torch.bool and name in ("add", "sum", "scatter_add"):
             return None  # Truth values add as "or".
+        if name == "nan_to_num" and dtype != torch.float64:
+            return None  # What stands for infinity depends on the dtype.
+        moves = name in _MOVES or name in _INDEX_PUTS or name in ("index_add", "scatter_add")
+        if moves and (moved := self._move(step)) is not None:
+            return moved
+
         formula = FORMULAS.get(LOGICAL.get(name, name) if dtype == torch.bool else name)
         if formula is None or any(self.examples[slot].layout != torch.strided for slot in step.reads()):
             return None
@@ -260,4 +263,7 @@ def _cast(array: Array, source: torch.dtype, target: torch.dtype) -> Array | Non
         return array
     if target == torch.bool:
         return 1 - array.equals(0)
+    if target == torch.int64 and source == torch.float64:
+        whole = array.apply("abs").apply("floor")
+        return where(array < 0, 0 - whole, whole)
     return array if source == torch.bool else None
