@@ -19,7 +19,7 @@ from torch import special
 
 from pyro_wavecopula.cost import by_torch
 from pyro_wavecopula.model.witness.reconcile import checked_density
-from pyro_wavecopula.tapes.native import library
+from pyro_wavecopula.tapes.native import formulas, library
 from pyro_wavecopula.tapes.native.kernel import Kernel
 from pyro_wavecopula.tapes.native.lower import Unsupported
 from pyro_wavecopula.tapes.native.substitutes import Substitutes
@@ -152,6 +152,8 @@ INDEX = torch.arange(200) ** 2 % 13
     [
         written_in_place,
         lambda x: MATRIX @ x,
+        lambda x: x.view(12, 5)[:11] @ x.view(12, 5).T,
+        lambda x: torch.linalg.cholesky_ex((root := (MATRIX[:60] * x).sin()) @ root.T + torch.eye(60))[0],
         lambda x: (x * 3).long() * x,
         lambda x: x.view(6, 10).gather(-1, (10 * x[:18].sigmoid()).long().view(6, 3)).exp(),
         lambda x: x[:12].view(4, 3).scatter_add(0, (4 * x.sigmoid()).long().view(20, 3), x.view(20, 3).sin()),
@@ -215,6 +217,12 @@ def test_a_failed_factorisation_still_raises():
 def test_a_varying_index_that_is_out_of_range_gives_nan(use):
     kernel = compare(lambda x: use(x, x[:1].long()), torch.rand(3), 3 * torch.rand(9, 3), gradient=False)
     assert kernel(torch.tensor([[-1.0], [3.0], [math.nan]]).expand(3, 3))[0].isnan().all()
+
+
+def test_products_go_to_torch_once_a_circuit_has_too_many_terms(monkeypatch):
+    monkeypatch.setattr(formulas, "_MAX_TOTAL_TERMS", 2 * 5**3)
+    kernel = compare(lambda x: (m := x.view(5, 5)) @ m @ m @ m, torch.randn(25), torch.randn(3, 25), gradient=False)
+    assert len(kernel.segments) == 2
 
 
 def test_complex_numbers_are_declined():

@@ -62,6 +62,7 @@ class Circuit:
         self.instructions: list[Instruction] = []
         self.segment = 0
         self.has_float32 = False  # Whether any of it stands for arithmetic that the tape does in float32.
+        self.terms = 0  # How many products have been written out by ``dot``.
         self._known: dict[tuple[str, bytes], np.ndarray] = {}
 
     def array(self, value: Any) -> "Array":
@@ -114,8 +115,13 @@ class Circuit:
         table = np.stack(np.broadcast_arrays(left.codes, right.codes))
         shape, width = table.shape[1:-1], table.shape[-1]
         size = int(np.prod(shape))
+        self.terms += size * width
         if width > 2 and is_cell(table).mean() > _WORTH_SHORTENING:
-            return Array(self, self._write("dot", table.reshape(2, -1), size).reshape(shape))
+            # With each pair of vectors in one order, the two halves of a symmetric product are seen to repeat.
+            table = table.reshape(2, size, width)
+            table = np.where(table[0, :, :1] > table[1, :, :1], table[::-1], table)
+            first, groups = _repeats(table.transpose(0, 2, 1).reshape(-1, size)) or (np.arange(size),) * 2
+            return Array(self, self._write("dot", table[:, first].reshape(2, -1), len(first))[groups].reshape(shape))
         # Term by term, so that constants fold and repeats are shared.
         return Array(
             self, self.accumulate((left * right).codes.ravel(), np.arange(size).repeat(width), size).reshape(shape)

@@ -17,8 +17,8 @@ from .library import ELEMENTWISE
 
 #: A product with a constant matrix that has fewer entries than this is written out term by term.
 _SMALL_MATRIX = 64
-#: The most terms that a product is written out as. A larger one goes to BLAS.
-_MAX_TERMS = 100_000
+#: The most terms that one product is written out as, and that all of a circuit's are. The rest go to BLAS.
+_MAX_TERMS, _MAX_TOTAL_TERMS = 300_000, 5_000_000
 #: The most instructions that one operation may become.
 _MAX_INSTRUCTIONS = 256
 #: An index that varies is compared with each of its possible values, if it has at most this many.
@@ -198,9 +198,14 @@ def _product(left: Array, right: Array) -> Array | None:
             return Array(left.circuit, left.circuit.linear(left.codes.view(np.float64), right.codes))
         if _suits_linear(right.moved(np.transpose), left.moved(np.transpose)):
             return Array(left.circuit, left.circuit.linear(right.codes.view(np.float64).T, left.codes.T).T)
-    if left.codes.size * right.shape[-1] > _MAX_TERMS:
+    if not _fits(left, left.codes.size * right.shape[-1]):
         return None
     return left.circuit.dot(left[..., None, :], right.moved(np.swapaxes, -1, -2)[..., None, :, :])
+
+
+def _fits(x: Array, terms: int) -> bool:
+    """Whether a product of so many terms may be written out in the circuit of ``x``."""
+    return terms <= min(_MAX_TERMS, _MAX_TOTAL_TERMS - x.circuit.terms)
 
 
 def _suits_linear(matrix: Array, columns: Array) -> bool:
@@ -218,7 +223,7 @@ def _add_product(start: Array, left: Array, right: Array, beta: float = 1, alpha
 def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) -> tuple[Array, Array] | None:
     """The factor, column by column. The second result is the order of the first minor that is not positive, or 0."""
     circuit, order = matrix.circuit, matrix.shape[-1]
-    if upper or check_errors or matrix.codes.size * order > _MAX_TERMS:
+    if upper or check_errors or not _fits(matrix, matrix.codes.size * order):
         return None
     tril, failure = Array(circuit, np.zeros(matrix.shape, np.int64)), circuit.array(np.zeros(matrix.shape[:-2]))
     for j in range(order):
@@ -244,7 +249,7 @@ def _solve(matrix: Array, columns: Array, upper: bool, left: bool = True, unitri
         return solved and solved[..., ::-1, :]
 
     shape = (*np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2]), columns.shape[-1], order)
-    if order > _MAX_INSTRUCTIONS // 4 or math.prod(shape) * order > 2 * _MAX_TERMS:
+    if order > _MAX_INSTRUCTIONS // 4 or not _fits(matrix, math.prod(shape) * order // 2):
         return None
     transposed = Array(matrix.circuit, np.zeros(shape, np.int64))
     for i in range(order):
