@@ -152,6 +152,7 @@ INDEX = torch.arange(200) ** 2 % 13
     [
         written_in_place,
         lambda x: MATRIX @ x,
+        lambda x: (x.view(20, 3) > -1).all(1) * x[:20] + (x > -2.5).all() + (x[:0] > 0).all() + x[0].all(),
         lambda x: x.view(12, 5)[:11] @ x.view(12, 5).T,
         lambda x: torch.linalg.cholesky_ex((root := (MATRIX[:60] * x).sin()) @ root.T + torch.eye(60))[0],
         lambda x: (x * 3).long() * x,

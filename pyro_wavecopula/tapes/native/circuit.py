@@ -178,25 +178,25 @@ class Circuit:
 
     def _simplify(self, operation: str, table: np.ndarray) -> np.ndarray:
         """Settle the columns of ``table`` that need no work at run time, and compute the others."""
-        results = np.empty(table.shape[1], np.int64)
         varies = is_cell(table)
-        if varies.all():
+        if np.count_nonzero(varies) == varies.size:
             return self._compute(operation, table)
 
-        needed = varies.any(0)
-        if not needed.all():
+        results, needed = np.empty(table.shape[1], np.int64), varies.any(0)
+        if np.count_nonzero(needed) < needed.size:
             results[~needed] = _fold(operation, table[:, ~needed])
         for operand, neutral in _NEUTRAL.get(operation, ()):
             unchanged = table[operand] == neutral
-            results[unchanged] = table[1 - operand, unchanged]
-            needed &= ~unchanged
+            if np.count_nonzero(unchanged):
+                results[unchanged] = table[1 - operand, unchanged]
+                needed &= ~unchanged
         if operation == "where":
             decided = ~varies[0]
             results[decided] = np.where(table[0].view(np.float64) != 0, table[1], table[2])[decided]
             needed &= ~decided
 
         count = np.count_nonzero(needed)
-        if count > max(STRIP, _WORTH_SHORTENING**2 * needed.size):
+        if count == needed.size or count > max(STRIP, _WORTH_SHORTENING**2 * needed.size):
             return self._compute(operation, table)
         if count:
             results[needed] = self._compute(operation, table[:, needed])

@@ -322,6 +322,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     # Reductions.
     "sum": _sum,
     "mean": _mean,
+    "all": lambda x, dim=None, keepdim=False: None if dim == [] else _sum(x.equals(0), dim).equals(0),
     "amax": partial(_extreme, "maximum"),
     "amin": partial(_extreme, "minimum"),
     "logsumexp": _log_sum_exp,

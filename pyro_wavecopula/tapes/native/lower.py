@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tape import Step, Tape, fill, resolve
+from ..tape import Step, Tape, fill, resolve, tags
 from .circuit import Array, Circuit, is_cell
 from .formulas import FORMULAS, LOGICAL, where
 
@@ -85,7 +85,7 @@ class _Lowering:
 
         if step.op in ("aten.view.dtype", "aten.resize_.default"):
             raise Unsupported(f"{step.op} reinterprets memory")
-        if op.is_view or step.name == "_unsafe_view" or torch.Tag.inplace_view in op.tags:
+        if op.is_view or step.name == "_unsafe_view" or "inplace_view" in tags(step.op):
             self.codes.update(zip(step.results, _tensors(_run(op, step, self.codes))))
         elif op._schema.is_mutable:
             self._write_in_place(step)
@@ -155,18 +155,19 @@ class _Lowering:
             return moved
 
         formula = FORMULAS.get(LOGICAL.get(name, name) if dtype == torch.bool else name)
-        if formula is None or any(self.examples[slot].layout != torch.strided for slot in step.reads()):
+        reads = {slot: self.examples[slot] for slot in step.reads()}
+        if formula is None or any(tensor.layout != torch.strided for tensor in reads.values()):
             return None
         if "dtype" in step.kwargs and not dtype.is_floating_point:
             return None
-        arrays = {slot: self._array(slot) for slot in step.reads()}
+        arrays = {slot: self._array(slot) for slot in reads}
         args = fill(step.args, arrays)
-        dtypes = {dtype, *(self.examples[slot].dtype for slot in step.reads())}
+        dtypes = {dtype, *(tensor.dtype for tensor in reads.values())}
         if self.rounded and torch.float32 in dtypes and torch.float64 not in dtypes:  # torch rounds scalars too.
             args = [torch.tensor(arg, dtype=torch.float32).item() if isinstance(arg, float) else arg for arg in args]
         if not isinstance(args[0], Array):
             args[0] = self.circuit.array(args[0])
-        return _run(formula, replace(step, args=args), arrays)
+        return formula(*args, **{key: fill(value, arrays) for key, value in step.kwargs.items()})
 
     def _move(self, step: Step) -> Array | None:
         op = resolve(step.op)
@@ -240,7 +241,7 @@ def _run(function: Callable, step: Step, values: dict[int, Any]) -> Any:
 def _tensors(result: Any) -> list[Any]:
     if result is None:
         return []
-    return list(result) if isinstance(result, tuple | list) else [result]
+    return list(result) if isinstance(result, (tuple, list)) else [result]
 
 
 def _pure_form(step: Step) -> str:

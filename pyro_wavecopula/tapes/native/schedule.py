@@ -85,7 +85,8 @@ def _sources(instructions: list[Instruction]) -> Sources:
             continue
         length = _chain_length(instructions[number])
         found: dict[int, bool] = {}
-        for row in instructions[number].operands:
+        operands = instructions[number].operands
+        for row in operands if length else [operands.ravel()]:
             makers = maker(row[is_cell(row)])
             for source in set((np.unique(makers) if len(makers) > STRIP else makers).tolist()):
                 other = instructions[source]
