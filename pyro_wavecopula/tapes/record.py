@@ -55,7 +55,7 @@ def record_pure(fn: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Recordi
     first = record(fn, *inputs)
     if not first.mutates:
         return first
-    # Only what is made from a function's arguments is rewritten, so the constants go in as arguments too.
+    # ``functionalize`` rewrites only tensors that come from the arguments, so the constants are passed as arguments.
     tape = first.tape
     pure = torch.func.functionalize(replace(tape, inputs=[*tape.inputs, *tape.constants], constants={}))
     with torch.no_grad():
@@ -118,7 +118,8 @@ class _Recorder:
         if not written <= self.own:
             self.fault = "it changes a tensor that outlives it"
 
-        # matmul and half-distributions write to their own temporaries. Recording a copy spares the slow rewriting.
+        # matmul and HalfNormal write in place to their own temporaries. Recording the copying form of those writes
+        # spares ``record_pure`` a second recording.
         if name == "squeeze_" or (name == "masked_fill_" and written <= self.own and written.isdisjoint(self.viewed)):
             step.op = op.replace(name, name[:-1])
         for item in results:

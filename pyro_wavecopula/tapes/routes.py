@@ -19,7 +19,7 @@ from .native.substitutes import Substitutes
 from .record import record
 from .tape import Tape, without_collection
 
-#: A row is moved by about this share of its size before it is recorded, so that no later input equals it.
+#: A row is moved by about this share of its size before it is recorded, so that the check is on a different input.
 _NUDGE = 0.01
 #: The function may fail at some points, so a recording is tried at this many.
 _RECORDING_ATTEMPTS = 3

@@ -111,7 +111,7 @@ class Tape:
 
     @cached_property
     def _program(self) -> list[tuple]:
-        """The steps, ready to run. Its parts are tuples of integers, which the garbage collector need not follow."""
+        """For each step: its function and arguments, the positions of tensors among them, and the slots it frees."""
         program, live, bare = [], set(self.outputs), internals().bare
         for step in reversed(self.steps):
             plain = tuple([(position, arg.index) for position, arg in enumerate(step.args) if type(arg) is Slot])
@@ -161,7 +161,7 @@ def fill(arg: Any, values: dict[int, Any]) -> Any:
 def without_collection() -> Iterator[None]:
     """Pause the garbage collector while a tape is made or translated.
 
-    Their many temporary objects would otherwise set off passes over every object in the process, and free nothing.
+    That work makes many short-lived objects, which would set off passes over every object in the process.
     """
     was_enabled = gc.isenabled()
     gc.disable()

@@ -87,7 +87,7 @@ class Density:
         self.noisy = bool(self.joint.shards.max(self._paths.random))
         varies = self.noisy or self.leaves or self._paths.moving
         by_kernel = None if varies else kernel_cost(tape, self.initial_point.device)
-        # The C interpreter is checked on a batch, so a batch must have at least two points.
+        # A kernel serves batches only once it has been checked on two points or more.
         self.chunk = max(2 if by_kernel else 1, CHUNK_ELEMENTS // max(1, tape.elements))
         self._batched_cost = Cost(*map(self.joint.shards.max, by_kernel or self._tape_cost))
         self.reads_values = bool(self.joint.shards.max(self._paths.opaque_to_tapes))

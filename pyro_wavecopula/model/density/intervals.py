@@ -1,7 +1,8 @@
 """Interval arithmetic over a tape, to prove that a constraint holds for every input.
 
 One interval bounds all the elements of a tensor, and a truth value is 0 or 1. An operation with no rule may give
-anything. Open and closed ends are not told apart: on the edge of a constraint, a density is not finite by itself.
+anything. A constraint that is proved is not tested. So a scale that underflows to zero gives NaN, which stands for a
+numerical failure, and not -inf, which stands for a boundary of the model. Open and closed ends are treated alike.
 """
 
 import math

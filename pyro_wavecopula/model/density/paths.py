@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...errors import ModelError
 from ...tapes.record import Recording, record_pure
-from ...tapes.tape import Tape
 from ..program.validation import Checks, Key, restricted
 from ..sandbox.isolation import PROBE_SEED, Rows, foreign_random_state, seeded, user_validates
 from ..sandbox.vectorise import quiet_vmap
@@ -46,7 +45,8 @@ class Paths:
             self.recordable = foreign_random_state() == before
         tape = self._recording.tape
         escapes = self._recording.random and bool(self._recording.fault)
-        self.random = escapes or not self.recordable or _draws(tape.select(tape.outputs[:1]))
+        draws = any(step.is_random for step in tape.select(tape.outputs[:1]).steps)
+        self.random = escapes or draws or not self.recordable
 
         needed = self._needed_checks()
         self._waived = {key for key, slot in zip(keys, tape.outputs[1:]) if slot not in needed}
@@ -139,7 +139,3 @@ def gradient_tolerance(dtype: torch.dtype) -> float:
 
 def _vmapped(point: Callable[..., Tensor], points: Tensor, *extras: Tensor) -> Tensor:
     return quiet_vmap(lambda flat: point(flat, *extras), "same")(points)
-
-
-def _draws(tape: Tape) -> bool:
-    return any(step.is_random for step in tape.steps)

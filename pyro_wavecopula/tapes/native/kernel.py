@@ -102,7 +102,8 @@ class Kernel:
     def _evaluate(self, rows: Tensor) -> list[Tensor]:
         blocks, room = math.ceil(len(rows) / LANES), max(1, _MAX_CELLS // self.code.cells)
         threads = max(1, min(torch.get_num_threads(), blocks, room, int(len(rows) * self.row_seconds / THREAD)))
-        # An arena is the cells of one block of rows. If torch runs between segments, each block needs its own.
+        # An arena is the memory for a block of LANES rows. A thread reuses one for all its blocks, unless torch
+        # runs between segments.
         arenas = threads if len(self.segments) == 1 else blocks
         if arenas > room:
             pieces = [self._evaluate(piece) for piece in rows.split(room * LANES)]

@@ -1,7 +1,7 @@
 """Turns a tape into a circuit.
 
-The tape is replayed on its example, and beside each tensor goes a float64 tensor of codes with the same strides. Views
-of the codes then alias as the real views do, so a write in place is only a write of codes.
+The tape is replayed on an example. Each of its tensors is paired with a tensor of codes (see ``circuit``) that has the
+same strides. Views of the codes then share memory as the real views do, so writes in place need no special treatment.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,7 +44,10 @@ class Port(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """A stretch of the circuit. Its outputs go to ``call``, for one row, whose results are the next one's inputs."""
+    """The part of a circuit between two operations that are left to torch.
+
+    ``call`` is the operation that follows it, for one row. It takes ``outputs``, and gives the next segment's inputs.
+    """
 
     outputs: list[Port]
     call: Tape | None
@@ -230,7 +233,7 @@ class _Codes(dict[int, Tensor]):
     def __missing__(self, slot: int) -> Tensor:
         codes = self.examples[slot].double()
         missing = codes.isnan()
-        self[slot] = codes.masked_fill(missing, torch.nan) if missing.any() else codes  # No NaN may pass for a cell.
+        self[slot] = codes.masked_fill(missing, torch.nan) if missing.any() else codes  # Other NaNs are codes of cells.
         return self[slot]
 
 
