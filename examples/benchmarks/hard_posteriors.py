@@ -280,6 +280,16 @@ def separated_flat(rng):
     return Problem(model, [X, (X[:, 0] > X[:, 1]).astype(float)], None)
 
 
+def empty_reference_level(rng):
+    """Logistic regression under flat priors, with no event at the reference level. The intercept falls without end."""
+    level = np.arange(45) % 3
+
+    def model(X, y):
+        observe(dist.Bernoulli(logits=sample("intercept", FLAT) + X @ sample("beta", FLAT.expand([2]).to_event(1))), y)
+
+    return Problem(model, [np.eye(3)[level, 1:], 1.0 * (level > 0) * (rng.random(45) < 0.5)], None)
+
+
 def uptake_curve(rng, prior_sd=None):
     """A curve that saturates at once as its rate grows, so the likelihood levels off. A flat prior is improper."""
     t = linspace(1, 8, 12)
@@ -475,7 +485,7 @@ FAMILIES = {
             spikes_and_slabs,
         ],
         [one_sign_of_twenty, peak_beside_batches, cycle_in_counts, sign_in_clinics, hook_effect],
-        [only_the_sum, separated_flat, uptake_curve, flat_degrees_of_freedom],
+        [only_the_sum, separated_flat, empty_reference_level, uptake_curve, flat_degrees_of_freedom],
         [cycles_to_failure, julian_date, product_of_densities, sparse_transitions],
         [dose_threshold, volatility_break, guarantee_time, abundance_and_detection],
         [negative_binomial, bugs_variance_components, house_prices],

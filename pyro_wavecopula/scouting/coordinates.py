@@ -31,8 +31,10 @@ from ..sampler.metropolis import Population
 _FLAT_SPREAD = 30.0
 #: The best so many points of a batch are each tested so many times for rounding error. If any fails, more are tested.
 _INSPECTED, _JITTERS = 4, 4
-#: Each axis is tested for it at so many points, out to this distance in u either way.
+#: Each axis is scanned at so many points, out to this distance in u either way.
 _STEPS, _REACH = 64, 4.5
+#: Two peaks are separate if the log density falls this far between them. One that is this much lower is ignored.
+VALLEY, _PEAK_DEPTH = 2.0, 8.0
 #: A prior that depends on other latents is read at this many draws of them.
 _PARENT_DRAWS = 12
 
@@ -83,22 +85,31 @@ class PriorCoordinates(NamedTuple):
         )
         return (changes.abs() > 1 + 1e-3 * log_density.abs()).any(0)
 
-    def with_bounds(self, draws: Tensor) -> "PriorCoordinates":
-        """Bounded at the first rounding error on each axis through the median of ``draws``, which are rows of z.
+    def scan(self, draws: Tensor) -> tuple["PriorCoordinates", Tensor]:
+        """Read the density along each axis through the median of ``draws``, which are rows of z.
 
-        Beyond it, terms such as the log-gamma of a huge number absorb the data, and leave a smooth but false density.
+        Gives these coordinates, bounded at the first rounding error on each axis. Beyond it, terms such as the
+        log-gamma of a huge number absorb the data, and leave a smooth but false density. Also gives the steps in u
+        from the median to any other peaks, of shape ``(peaks, θ)``.
         """
         centre = self.u_of(draws).median(0).values
-        steps = torch.linspace(0, _REACH, _STEPS + 1).to(centre)[1:] * centre.new_tensor([[-1], [1]])
-        bounds = self.range.bounds.clone()
+        steps = torch.linspace(0, _REACH, _STEPS + 1).to(centre) * centre.new_tensor([[-1], [1]])
+        bounds, peaks = self.range.bounds.clone(), []
         for axes in torch.arange(self.leading).split(max(1, self.setup.batch // (2 * _STEPS * _JITTERS))):
-            u = centre + steps[..., None, None] * torch.diag(torch.ones_like(centre))[axes]  # (sign, step, axis, θ)
-            theta = torch.addcmul(self.range.centre, self.range.spread, u.flatten(0, 2).sinh())
-            z, log_density, _ = log_density_at(self.setup, self.density, pad(theta, (0, self.setup.dim - self.leading)))
-            is_error = self._is_rounding_error(z, log_density).view(u.shape[:3])
-            distances = torch.where(is_error, steps.abs()[..., None], torch.inf).amin(1)
-            bounds[:, axes] = centre[axes] + steps[:, :1].sign() * distances
-        return self._replace(range=self.range._replace(bounds=bounds))
+            moves = steps[..., None, None] * torch.diag(torch.ones_like(centre))[axes]  # (sign, step, axis, θ)
+            theta = torch.addcmul(self.range.centre, self.range.spread, (centre + moves).flatten(0, 2).sinh())
+            y = pad(theta, (0, self.setup.dim - self.leading))
+            z, log_density, log_det = log_density_at(self.setup, self.density, y)
+            is_error = self._is_rounding_error(z, log_density).view(moves.shape[:3])
+            distances = torch.where(is_error, steps.abs()[..., None], torch.inf)[:, 1:].amin(1)
+            bounds[:, axes] = centre[axes] + steps[:, -1:].sign() * distances
+
+            heights = (log_density + log_det).nan_to_num(-math.inf, -math.inf).view(moves.shape[:3])
+            is_beyond_valley = heights > heights.cummin(1).values + VALLEY
+            height, step = heights.masked_fill(~is_beyond_valley | (is_error.cumsum(1) > 0), -math.inf).max(1)
+            best = moves.take_along_dim(step[:, None, :, None], 1)[:, 0]
+            peaks.append(best[height > heights[:, 0] - _PEAK_DEPTH])
+        return self._replace(range=self.range._replace(bounds=bounds)), torch.cat(peaks)
 
     def u_of(self, z: Tensor) -> Tensor:
         return ((z[:, theta_positions(self.setup)] - self.range.centre) / self.range.spread).asinh()

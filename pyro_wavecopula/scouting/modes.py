@@ -7,12 +7,12 @@ import torch
 from scipy.sparse import coo_array, csgraph
 from torch import Tensor
 
-from .coordinates import PriorCoordinates, log_reference
+from .coordinates import VALLEY, PriorCoordinates, log_reference
 
 #: So many draws are each joined to so many neighbours.
 _NODES, _NEIGHBOURS = 400, 8
-#: A join is cut if the log density falls this far below that of both its ends, at any of these places along it.
-_VALLEY, _PLACES = 2.0, (0.2, 0.4, 0.6, 0.8)
+#: A join is cut if there is a valley at any of these places along it.
+_PLACES = (0.2, 0.4, 0.6, 0.8)
 #: A smaller share of the draws than this is not named as a mode.
 _LEAST_MASS = 0.02
 
@@ -57,18 +57,22 @@ def separate_modes(coordinates: PriorCoordinates, z: Tensor) -> list[Mode]:
 
 
 def _connected(coordinates: PriorCoordinates, u: Tensor, distances: Tensor) -> Tensor:
-    """A label for each row of ``u``. The joins of a spanning tree are tried too, so that no gap goes untested."""
-    near = distances.topk(min(_NEIGHBOURS + 1, len(u)), largest=False).indices[:, 1:].cpu()
-    tree = csgraph.minimum_spanning_tree(distances.cpu().numpy()).tocoo()
-    first = torch.cat([torch.arange(len(u)).repeat_interleave(near.shape[1]), torch.from_numpy(tree.row)])
-    second = torch.cat([near.flatten(), torch.from_numpy(tree.col)])
+    """A label for each row of ``u``. Each is joined to its nearest rows of other labels, for as long as any join holds."""
 
     def log_density(points: Tensor) -> Tensor:
         x = torch.nn.functional.pad(points, (0, coordinates.setup.dim - coordinates.leading))
         return coordinates.evaluate(x).log_ratio + log_reference(x)
 
-    heights = log_density(u)
-    lowest = torch.stack([log_density(torch.lerp(u[first], u[second], place)) for place in _PLACES]).amin(0)
-    holds = (lowest >= torch.minimum(heights[first], heights[second]) - _VALLEY).cpu()
-    graph = coo_array((np.ones(int(holds.sum())), (first[holds].numpy(), second[holds].numpy())), (len(u), len(u)))
-    return torch.from_numpy(csgraph.connected_components(graph, directed=False)[1]).long()
+    heights, distances, labels = log_density(u), distances.cpu(), torch.arange(len(u), device="cpu")
+    while labels.any():
+        apart = distances.masked_fill(labels[:, None] == labels, torch.inf)
+        near = apart.topk(min(_NEIGHBOURS, len(u)), largest=False).indices
+        first, second = torch.arange(len(u), device="cpu").repeat_interleave(near.shape[1]), near.flatten()
+        lowest = torch.stack([log_density(torch.lerp(u[first], u[second], place)) for place in _PLACES]).amin(0)
+        holds = (lowest >= torch.minimum(heights[first], heights[second]) - VALLEY).cpu()
+        ends, size = (labels[first[holds]].numpy(), labels[second[holds]].numpy()), int(labels.max()) + 1
+        count, merged = csgraph.connected_components(coo_array((np.ones(len(ends[0])), ends), (size, size)), False)
+        if count == size:
+            break
+        labels = torch.from_numpy(merged).long()[labels]
+    return labels

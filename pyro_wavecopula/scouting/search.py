@@ -52,11 +52,13 @@ def search(setup: Setup, density: Density, draws: Tensor, seconds: float, most_s
     if calls * cost.batch(fewest) > most_seconds:
         return None
 
-    coordinates = coordinates.with_bounds(draws)
+    coordinates, peaks = coordinates.scan(draws)
     count = min(MAX_PARTICLES, max(fewest, int((seconds / calls - cost.call) / cost.point)))
     particles = temper(coordinates.evaluate, setup.noise(count), leading, int(2 * most_seconds / cost.batch(count)))
     if particles is None:
         return None
+    if len(peaks):  # Tempering can lose a mode, the more easily the more coordinates there are.
+        particles = _with_peaks(coordinates, particles, draws, peaks)
 
     left_out, relabelling = _left_out(coordinates, particles, draws), None
     if left_out > MAX_LEFT_OUT and (relabelling := find_relabelling(setup, density, draws)):
@@ -71,6 +73,16 @@ def search(setup: Setup, density: Density, draws: Tensor, seconds: float, most_s
         if was_elsewhere and left_out <= MAX_LEFT_OUT:
             return None
     return Search(coordinates, particles, left_out, relabelling)
+
+
+def _with_peaks(coordinates: PriorCoordinates, particles: Population, draws: Tensor, peaks: Tensor) -> Population:
+    """With a third of the particles replaced by draws that were moved by the steps ``peaks``, in random order."""
+    count = len(particles.position)
+    moved = coordinates.from_model(draws[: count // 3])
+    moved[:, : coordinates.leading] += peaks[torch.arange(len(moved)) % len(peaks)]
+    kept = particles.position[torch.randperm(count)[len(moved) :]]
+    pool = coordinates.evaluate(torch.cat([moved, kept])[torch.randperm(count)])
+    return pool.take(pool.log_ratio.isfinite())
 
 
 def _shared_out(coordinates: PriorCoordinates, particles: Population, draws: Tensor) -> Population:

@@ -79,7 +79,14 @@ def lost_tail(setup: Setup, density: Density, draws: Tensor, seconds: float) -> 
         )
     ]
 
-    for index, step in suspects[: max(1, int(seconds / 2 / (4 * cost.batch(3 * _POINTS // 2))))]:
+    suspects = suspects[: max(1, int(seconds / 2 / (4 * cost.batch(3 * _POINTS // 2))))]
+    # Where covariates separate the outcomes, the density levels off only as several coefficients grow in proportion.
+    outwards = centre * centre.new_tensor([flat[owner.name] for owner in owners] + [0] * (setup.dim - len(at)))
+    if outwards.count_nonzero() > 1 and math.isfinite(top):
+        index = int(outwards.abs().argmax())
+        suspects.append((index, outwards * (sd[index] / outwards[index])))
+
+    for index, step in suspects:
         site = owners[index]
         rays = [_follow(setup, density, site, centre, sign * step, top) for sign in (-1, 1)]
         within = torch.stack([_log_mass(ray) for ray in rays]).logsumexp(0).item()
@@ -100,8 +107,15 @@ def _heights(setup: Setup, density: Density, y: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _follow(setup: Setup, density: Density, site: Site, centre: Tensor, step: Tensor, top: float) -> _Ray:
-    support = support_of(density.joint.program.prototype.sites[site.name]["fn"])
-    own = columns(setup.sites, [site.name])
+    prior = density.joint.program.prototype.sites[site.name]
+    support, own = support_of(prior["fn"]), columns(setup.sites, [site.name])
+    ladder = _GROWTH ** torch.arange(_POINTS).to(centre)
+    if not is_flat(prior):  # A proper prior's ray ends where no width could make up for the fall.
+        for rungs in ladder[::_PARTS].split(_POINTS // _PARTS // 3):
+            falls = top - _heights(setup, density, centre + rungs[:, None] * step)[1]
+            if (is_negligible := falls.isfinite() & (falls > 2 * _NEGLIGIBLE)).any():
+                ladder = ladder[ladder <= rungs[is_negligible][0]]
+                break
 
     def read(distances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """z, the log density, and the part of its second difference that its slope does not explain."""
@@ -128,9 +142,9 @@ def _follow(setup: Setup, density: Density, site: Site, centre: Tensor, step: Te
         end = int(ends[0]) if len(ends) else len(distances)
         return _Ray(distances[:end], middle[:end], not len(ends) or bool(is_cut[end]))
 
-    ray = trusted(_GROWTH ** torch.arange(_POINTS).to(centre))
-    if len(ray.distances) == _POINTS:
-        return ray
+    ray = trusted(ladder)
+    if len(ray.distances) == len(ladder):
+        return ray._replace(is_cut=len(ladder) == _POINTS)
     last = ray.distances[-1].item() if len(ray.distances) else 0.0
     rest = trusted(torch.linspace(last, max(1, _GROWTH * last), _PARTS + 1).to(centre)[1:])
     is_cut = ray.is_cut if len(rest.distances) == _PARTS else rest.is_cut

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ...model.density.recorded import RecordedModel
 from ...model.program.sites import is_unbounded
-from .products import products
+from .products import nonlinear, products
 
 #: A site of this many elements that sets the data's scale is taken for effects, such as a stochastic volatility.
 _FIELD_SIZE = 16
@@ -46,7 +46,7 @@ def non_gaussian_candidates(recorded: RecordedModel) -> list[str]:
 
 
 def choose_effects(recorded: RecordedModel) -> Effects:
-    """Of the sites that have residuals, those that are not themselves scales, noise parameters or bounds."""
+    """Of the sites that have residuals, those that are not scales, noise parameters, bounds or a curve's parameters."""
     sites = recorded.sites
     effects = _with_residuals(recorded)
     centred = {site for site in effects if sites[site].unused is None and _latents(recorded, "scale", site)}
@@ -65,6 +65,10 @@ def choose_effects(recorded: RecordedModel) -> Effects:
             effects -= multipliers
             if not product.multipliers & effects:
                 scaled |= product.linear
+
+    # A frequency or a position may have other modes, which the search looks for only among θ.
+    varying = (centred | scaled) & effects
+    effects -= nonlinear(recorded, {site for site in effects - varying if sites[site].size < _FIELD_SIZE}, varying)
     return Effects(effects, centred & effects, scaled & effects)
 
 

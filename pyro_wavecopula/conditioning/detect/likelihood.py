@@ -1,6 +1,7 @@
 """A hierarchy's likelihood and its derivatives in the predictor u, summed over any shards of the data."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from ...model.density.density import CHUNK_ELEMENTS
 from ...model.program.shards import Shards
 from ...model.sandbox.vectorise import quiet_vmap
+from ...tapes.tape import Slot, Step, Tape
 from .hierarchy import Hierarchy
 
 #: A second derivative holds about this many times the numbers of a forward pass.
@@ -26,7 +28,7 @@ class Likelihood:
     """The log likelihood as a function of the predictor u and the hyperparameters θ."""
 
     def __init__(self, hierarchy: Hierarchy, dtype: torch.dtype, shards: Shards) -> None:
-        self.tape, self.predictor = hierarchy.likelihood, hierarchy.predictor
+        self.tape, self.predictor = _without_abs(hierarchy.likelihood), hierarchy.predictor
         self.dtype, self.shards = dtype, shards
 
     def predict(self, v: Tensor, theta: Tensor) -> Tensor:
@@ -58,6 +60,17 @@ class Likelihood:
         count = max(1, CHUNK_ELEMENTS // (_SECOND_ORDER_MEMORY * self.tape.elements + 1))
         batched = quiet_vmap(product, "error")
         return self.shards.sum(torch.cat([batched(chunk) for chunk in rows.split(count)]).detach())
+
+
+def _without_abs(tape: Tape) -> Tape:
+    """With x sign(x) for |x|, whose second derivative makes torch import its compiler, which takes seconds."""
+    steps, sign = [], Slot(-2)
+    for step in tape.steps:
+        if step.op == "aten.abs.default":
+            steps.append(Step("aten.sign.default", step.args, {}, [sign.index], step.elements, 0))
+            step = replace(step, op="aten.mul.Tensor", args=[*step.args, sign])
+        steps.append(step)
+    return replace(tape, steps=steps)
 
 
 def gradient_of(value: Tensor, x: Tensor) -> Tensor:

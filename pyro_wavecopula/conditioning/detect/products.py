@@ -1,4 +1,4 @@
-"""Finds where a recorded model multiplies something linear in its effects by something latent."""
+"""Finds where a recorded model is linear in its effects, and where it multiplies them by something latent."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,6 +21,8 @@ _FACTORS = {
     "div": [(0, 1)],
     "linalg_solve_triangular": [(1, 0)],
 }
+#: Whatever reaches one of these may have many modes.
+_PERIODIC = {"sin", "cos", "tan", "remainder", "fmod"}
 #: Stands for an argument that is a plain number.
 _NO_SLOT = -1
 
@@ -35,23 +37,47 @@ class Product(NamedTuple):
 
 def products(recorded: RecordedModel, effects: set[int]) -> Iterator[Product]:
     """The products that feed the model's distributions, in order. The caller may shrink ``effects`` as it goes."""
-    tape, reach = recorded.tape, recorded.reach
-    latents = frozenset(range(len(recorded.sites)))
-    linear_in: dict[int, frozenset[int]] = defaultdict(frozenset)
-    linear_in.update({tape.inputs[site]: frozenset([site]) for site in effects})
+    reach, latents = recorded.reach, frozenset(range(len(recorded.sites)))
+    for step, linear_in in _steps(recorded, effects):
+        for factor, other in _factor_pairs(step):
+            if linear_in[factor] & effects and reach[other] & latents:
+                yield Product(step, linear_in[factor], reach[other] & latents)
 
-    for step in tape.select(recorded.role("parameter")).steps:
-        passed = []  # The slots that this step is linear in.
-        if step.name in _LINEAR or step.name.removesuffix("_copy") in _LINEAR:
-            passed = step.reads()
-        elif step.name in _FACTORS:
-            pairs = [(_slot(step, first), _slot(step, second)) for first, second in _FACTORS[step.name]]
-            for factor, other in pairs:
-                if linear_in[factor] & effects and reach[other] & latents:
-                    yield Product(step, linear_in[factor], reach[other] & latents)
-            passed = [factor for factor, other in pairs if not reach[other] & effects]
-            passed += [slot for slot in step.reads() if slot not in pairs[0]]
-        linear_in.update(dict.fromkeys(step.results, frozenset().union(*(linear_in[slot] for slot in passed))))
+
+def nonlinear(recorded: RecordedModel, sites: set[int], effects: set[int]) -> set[int]:
+    """The ``sites`` that pass through a nonlinear function before they meet ``effects``, or a periodic one at all."""
+    found: set[int] = set()
+    for step, linear_in in _steps(recorded, sites):
+        for slot in step.results:
+            if step.name in _PERIODIC or not recorded.reach[slot] & effects:
+                found |= (recorded.reach[slot] & sites) - _linear_in(step, linear_in, recorded, sites)
+    return found
+
+
+def _steps(recorded: RecordedModel, sites: set[int]) -> Iterator[tuple[Step, dict[int, frozenset[int]]]]:
+    """Each step that feeds the model's distributions, with the ``sites`` that each earlier slot is linear in."""
+    linear_in: dict[int, frozenset[int]] = defaultdict(frozenset)
+    linear_in.update({recorded.tape.inputs[site]: frozenset([site]) for site in sites})
+    for step in recorded.tape.select(recorded.role("parameter")).steps:
+        yield step, linear_in
+        linear_in.update(dict.fromkeys(step.results, _linear_in(step, linear_in, recorded, sites)))
+
+
+def _linear_in(
+    step: Step, linear_in: dict[int, frozenset[int]], recorded: RecordedModel, sites: set[int]
+) -> frozenset[int]:
+    """The ``sites`` that a step's results are linear in."""
+    passed = []
+    if step.name.removesuffix("_copy") in _LINEAR or step.name in _LINEAR:
+        passed = step.reads()
+    elif pairs := _factor_pairs(step):
+        passed = [factor for factor, other in pairs if not recorded.reach[other] & sites]
+        passed += [slot for slot in step.reads() if slot not in pairs[0]]
+    return frozenset().union(*(linear_in[slot] for slot in passed))
+
+
+def _factor_pairs(step: Step) -> list[tuple[int, int]]:
+    return [(_slot(step, first), _slot(step, second)) for first, second in _FACTORS.get(step.name, [])]
 
 
 def predictor_cuts(recorded: RecordedModel, effects: set[int], terms: list[int]) -> list[list[int]]:
