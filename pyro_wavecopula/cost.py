@@ -104,6 +104,11 @@ class Budget:
         """Work that is estimated to take less than this is always done, even where less would do."""
         return self.total / 300
 
+    @property
+    def for_jumps(self) -> float:
+        """Jumps can triple the cost of a correction. One that costs more than this makes them only if it must."""
+        return 10 * self.small
+
     def for_weights(self, correction: float) -> float:
         """Half of the total, but no more than a ``correction`` by chains would cost in their place."""
         return min(self.total / 2, max(self.small, correction))

@@ -82,7 +82,6 @@ class Trainer:
         self.params = ModelParams(density, z)
         self.size = len(approximation.weights)
         self.state = torch.cat([approximation.weights.detach().double(), self.params.flat()])
-        self.windows = Windows(self.state)
 
         self.minibatch = len(density.parts) > 1 and not density.leaves
         cost = (density.minibatch_cost if self.minibatch else density.cost).plus(setup.frame_cost)
@@ -93,6 +92,7 @@ class Trainer:
         weighted = options.covering and not (density.noisy or self.minibatch or density.leaves)
         self.tempering = Tempering(weighted)
         self.step_cost = cost.batch(self.particles)
+        self.windows = Windows(self.state, correction_cost / self.step_cost)
         self.at_edge = False
 
     def run(self, max_steps: int, report: Callable[[float], None]) -> None:
@@ -186,13 +186,17 @@ class Trainer:
         family = self.setup.family
         elbo = self.history.elbo
         draws, seconds = len(elbo) * self.particles, len(elbo) * self.step_cost
+        # Training can save the cost of a correction only if importance weights may yet verify the guide.
+        saving = (
+            self.step_cost if self.tempering.is_hopeless and self.correction_cost < math.inf else self.correction_cost
+        )
         has_tails = self.setup.frame is not None and len(self.setup.frame.unit) <= _MANY_EFFECTS
-        if has_tails and not is_thorough(draws, seconds, self.tempering.loss, self.correction_cost):
+        if has_tails and not is_thorough(draws, seconds, self.tempering.loss, saving):
             return False
-        allowed = tolerance(len(elbo), self.step_cost, self.correction_cost)
+        allowed = tolerance(len(elbo), self.step_cost, saving)
         return (
             movement(family, before[: self.size], after[: self.size]) < allowed
-            and has_levelled(family, elbo)
+            and has_levelled(family, elbo, seconds >= self.correction_cost)
             and self.params.is_stable((after - before)[self.size :], elbo)
         )
 

@@ -109,16 +109,16 @@ def _train(
     bar: Progress,
 ) -> tuple[Approximation, History]:
     """Train from ``start``, or else from a warm start. Ctrl-C gives what there is."""
-    trainer = None
+    trainer, correction_cost = None, _correction_cost(plan, density)
     try:
         if start is None:
             bar.show("Warm start")
-            setup = start_with_parameters(recorded, density, guide.options)
+            setup = start_with_parameters(recorded, density, guide.options, correction_cost)
             start = Approximation(setup, setup.initial_weights())
         else:
             tune_parameters(start, density)
         bar.show("Fitting")
-        trainer = Trainer(start, density, guide.options, _correction_cost(plan, density))
+        trainer = Trainer(start, density, guide.options, correction_cost)
         trainer.run(max_steps, bar.training_step)
     except KeyboardInterrupt:
         if start is None:

@@ -27,8 +27,8 @@ _MAX_ALLOWANCE_OF_SCALES = 1.8
 _EXACT_LOSS = 0.1
 _TAIL_DRAWS, _MAX_TAIL_SECONDS = 6400, 8.0
 
-#: A window spans this many steps, or this share of the run if that is more.
-_FIRST_WINDOW = 25
+#: A window spans this many steps, or this share of the run if that is more. Costly steps make shorter ones.
+_FIRST_WINDOW, _LEAST_WINDOW = 25, 10
 _WINDOWS_IN_A_RUN = 4
 
 #: This many standard errors are subtracted from the ELBO's rise before it is judged. In a short run they are added.
@@ -60,9 +60,13 @@ def tolerance(steps: int, step_cost: float, correction_cost: float = math.inf) -
 
 
 class Windows:
-    """Averages iterates over windows that grow with the run, so that slow drift adds up and noise dies down."""
+    """Averages iterates over windows that grow with the run, so that slow drift adds up and noise dies down.
 
-    def __init__(self, like: Tensor) -> None:
+    :param affordable: How many steps cost as much as a correction by Hamiltonian Monte Carlo.
+    """
+
+    def __init__(self, like: Tensor, affordable: float = math.inf) -> None:
+        self.first = int(min(_FIRST_WINDOW, max(_LEAST_WINDOW, affordable / 2)))
         self.steps = 0
         self.count = 0  # The iterates in the open window,
         self.total = torch.zeros_like(like)  # and their sum.
@@ -73,7 +77,7 @@ class Windows:
         self.total += iterate
         self.count += 1
         self.steps += 1
-        if self.count < max(_FIRST_WINDOW, self.steps // _WINDOWS_IN_A_RUN):
+        if self.count < max(self.first, self.steps // _WINDOWS_IN_A_RUN):
             return False
 
         self.closed = [*self.closed[-1:], self.total / self.count]
@@ -85,7 +89,7 @@ class Windows:
         """The best estimate so far."""
         if self.count == 0 and len(self.closed) == 2:
             return (self.closed[0] + self.closed[1]) / 2
-        if self.count >= _FIRST_WINDOW // 2:
+        if self.count >= self.first // 2:
             return self.total / self.count
         return self.closed[-1] if self.closed else latest
 
@@ -102,11 +106,14 @@ def movement(family: Whitened, before: Tensor, after: Tensor) -> float:
     return (distance / allowance).max().item()
 
 
-def has_levelled(family: Whitened, elbo: Sequence[float]) -> bool:
-    """Whether the ELBO has stopped climbing. A fit can creep along too slowly for its marginals to show it."""
+def has_levelled(family: Whitened, elbo: Sequence[float], is_spent: bool = False) -> bool:
+    """Whether the ELBO has stopped climbing. A fit can creep along too slowly for its marginals to show it.
+
+    :param is_spent: Whether the run has cost as much as a correction, so that it does not count as short.
+    """
     dense_weights = family.sizes.copula if family.copula == "gaussian" else 0
     allowed = 1 + len(family.loc) / _COORDINATES_PER_NAT + dense_weights / _DENSE_WEIGHTS_PER_NAT
-    errors = _RISE_ERRORS if len(elbo) >= _SHORT_RUN else -_RISE_ERRORS
+    errors = _RISE_ERRORS if is_spent or len(elbo) >= _SHORT_RUN else -_RISE_ERRORS
     return rise(elbo, errors) < allowed
 
 

@@ -16,7 +16,7 @@ _MAX_LOSS = 0.6
 _ELBO_SHARE = 0.1
 #: α begins low, as the start's weights may be poor. It moves by multiples, so it must stay above zero to recover.
 _FIRST_POWER = 0.25
-_LEAST_POWER = 0.01
+_LEAST_POWER, _HOPELESS_POWER = 0.01, 0.1
 #: Each step adds to log α this multiple of the allowed loss less the actual loss. α then settles in some ten steps.
 _ADAPTATION_RATE = 0.5
 _MEMORY_RATE = 0.1
@@ -31,6 +31,11 @@ class Tempering:
     def __init__(self, active: bool) -> None:
         self.power = _FIRST_POWER if active else 0.0
         self.loss = 0.0
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the weights are so uneven that, at α = 1, far under 1% of the draws would be effective."""
+        return 0 < self.power < _HOPELESS_POWER
 
     def shares(self, log_weights: Tensor) -> Tensor:
         """From log p - log q ``(draws,)``, the draws' weights, which sum to one. They also set the next step's α."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,9 @@ from .metric import Metric
 
 #: An energy error above this is a divergence. Stan's is 1,000, but our trajectories are too short to build that up.
 DIVERGENCE = 100.0
+
+#: A named tuple of tensors that have a row for each chain.
+Rows = TypeVar("Rows", bound=tuple)
 
 
 class State(NamedTuple):
@@ -67,9 +70,15 @@ def transition(
     accuracy = (-error).clamp(max=0).exp().nan_to_num(0)
     acceptance = accuracy * alive
     accepted = torch.rand_like(acceptance) < acceptance
-    chosen = (torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in zip(state, start))
     energy = start_energy + torch.where(accepted, error, 0)
-    return State(*chosen), Trajectory(state.position, momentum, acceptance, accuracy, error >= DIVERGENCE, energy)
+    trajectory = Trajectory(state.position, momentum, acceptance, accuracy, error >= DIVERGENCE, energy)
+    return choose(accepted, state, start), trajectory
+
+
+def choose(accepted: Tensor, proposed: Rows, start: Rows) -> Rows:
+    """The rows of ``proposed`` that were accepted, and otherwise those of ``start``."""
+    pairs = zip(proposed, start)
+    return type(start)(*(torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in pairs))
 
 
 def _energy(state: State, momentum: Tensor) -> Tensor:

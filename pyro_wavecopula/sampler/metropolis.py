@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .hmc import choose
 from .mixture import Mixture
 
 #: The chances that u jumps to a draw from the mixture, takes a random-walk step, or has one coordinate drawn afresh
@@ -70,6 +71,5 @@ def sweep(evaluate: Evaluate, start: Population, mixture: Mixture, power: float 
     log_odds += torch.where(jumps[:, 0], before - after, 0)
     accepted = threshold[:, 0].log() < log_odds
 
-    chosen = (torch.where(accepted.view(-1, *[1] * (new.dim() - 1)), new, old) for new, old in zip(proposed, start))
     jump_rate = (accepted & is_fresh[:, 0]).sum().item() / max(1, is_fresh.sum().item())
-    return Sweep(Population(*chosen), jump_rate)
+    return Sweep(choose(accepted, proposed, start), jump_rate)

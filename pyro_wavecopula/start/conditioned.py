@@ -54,9 +54,12 @@ _DESIGN_POWER = 0.25
 
 
 def start_conditioned(
-    expander: Expander, density: Density | None, initial_point: Tensor, scale: float
+    expander: Expander, density: Density | None, initial_point: Tensor, scale: float, seconds: float
 ) -> tuple[Frame, Gaussian]:
-    """The frame, and θ's Gaussian. Without a density, both stay at ``initial_point``."""
+    """The frame, and θ's Gaussian. Without a density, both stay at ``initial_point``.
+
+    :param seconds: The most that a round of the warp may cost.
+    """
     hierarchy = expander.hierarchy
     theta = initial_point[hierarchy.others]
     start = Gaussian(theta, Diagonal(torch.full_like(theta, scale)))
@@ -75,7 +78,7 @@ def start_conditioned(
         if ((start.loc - previous.loc) / start.factor.marginal_sd()).square().mean() < _SETTLED**2:
             break
 
-    if _can_warp(frame, density):
+    if _can_warp(frame, density, seconds):
         frame, start = _add_warp(frame, start, fitter)
     return frame, start
 
@@ -118,10 +121,12 @@ class _ThetaFitter:
         return torch.cat([part.log_density for part in parts]) + ((y - y.detach()) * gradient).sum(1)
 
 
-def _can_warp(frame: Frame, density: Density) -> bool:
+def _can_warp(frame: Frame, density: Density, seconds: float) -> bool:
     """The model's own parameters would move on, and leave a warp stale."""
     weights = _design_size(frame) * len(frame.unit) * (1 + KNOTS)
-    return len(frame.theta) <= _MAX_WARPED_THETA and weights <= _MAX_WARP_WEIGHTS and not density.joint.program.params
+    cost = density.cost.plus(frame.cost).batch(2 * _CANDIDATES_PER_POINT * (_design_size(frame) + _JUDGING_PAIRS))
+    is_small = len(frame.theta) <= _MAX_WARPED_THETA and weights <= _MAX_WARP_WEIGHTS
+    return is_small and cost <= seconds and not density.joint.program.params
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """Makes a guide's setup from its model: finds the hierarchy, warm-starts, and picks the copula."""
 
+import math
 from contextlib import suppress
 
 import torch
@@ -30,8 +31,13 @@ _PYRO_INIT_SCALE = 0.1
 _MAX_STANDARDISED = 20_000
 
 
-def make_setup(recorded: RecordedModel, options: Options, density: Density | None = None) -> Setup:
-    """The setup, whose zero weights stand for the warm start."""
+def make_setup(
+    recorded: RecordedModel, options: Options, density: Density | None = None, seconds: float = math.inf
+) -> Setup:
+    """The setup, whose zero weights stand for the warm start.
+
+    :param seconds: The nominal cost of correcting the guide by chains. A refinement that costs more is left out.
+    """
     program, initial_point = recorded.joint.program, recorded.initial_point.double()
     constrainer = recorded.constrainer()
     warm = options.warm and recorded.density
@@ -42,7 +48,7 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
 
     frame, rival = None, None
     try:
-        frame, start = _condition(recorded, options, density, scale)
+        frame, start = _condition(recorded, options, density, scale, seconds)
         note = "Drawn given the other latents: " + _listed(frame.names)
     except Unsuitable as reason:
         if options.conditional is True:
@@ -70,11 +76,11 @@ def make_setup(recorded: RecordedModel, options: Options, density: Density | Non
         terms=quick_terms(recorded.joint, recorded.initial_point),
         has_params=bool(program.params),
     )
-    return setup if density is None else start_marginals(setup, density, len(start.loc))
+    return setup if density is None else start_marginals(setup, density, len(start.loc), seconds)
 
 
 def _condition(
-    recorded: RecordedModel, options: Options, density: Density | None, scale: float
+    recorded: RecordedModel, options: Options, density: Density | None, scale: float, seconds: float
 ) -> tuple[Frame, Gaussian]:
     """The frame and θ's start, or :class:`Unsuitable`."""
     joint, initial_point = recorded.joint, recorded.initial_point
@@ -96,7 +102,7 @@ def _condition(
             )
         max_order = MAX_ORDER_IF_ASKED if options.conditional is True else MAX_ORDER
         expander = Expander(hierarchy, initial_point, joint.shards, max_order)
-        return start_conditioned(expander, density, initial_point.double(), scale)
+        return start_conditioned(expander, density, initial_point.double(), scale, seconds)
 
     candidates = non_gaussian_candidates(recorded)
     if not 0 < sum(site.size for site in program.sites if site.name in candidates) <= _MAX_STANDARDISED:

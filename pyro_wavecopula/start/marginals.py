@@ -37,9 +37,12 @@ class _Measured(NamedTuple):
     slopes: Tensor  # C ∇ρ, as a derivative in those units, of the same shape.
 
 
-def start_marginals(setup: Setup, density: Density, count: int) -> Setup:
-    """The setup with shapes for its first ``count`` marginals, from as many rounds as raise the ELBO on fresh draws."""
-    if not _is_suitable(setup, density):
+def start_marginals(setup: Setup, density: Density, count: int, seconds: float) -> Setup:
+    """The setup with shapes for its first ``count`` marginals, from as many rounds as raise the ELBO on fresh draws.
+
+    :param seconds: The most that all the rounds may cost.
+    """
+    if not _is_suitable(setup, density, min(_MAX_SECONDS, seconds / _MAX_ROUNDS)):
         return setup
     generator = torch.Generator("cpu").manual_seed(0)
 
@@ -62,14 +65,14 @@ def start_marginals(setup: Setup, density: Density, count: int) -> Setup:
     return setup
 
 
-def _is_suitable(setup: Setup, density: Density) -> bool:
+def _is_suitable(setup: Setup, density: Density, seconds: float) -> bool:
     """The density must be exact and must stay as it is, which it does not if the model has parameters of its own."""
     if density.noisy or density.joint.program.opaque or setup.has_params:
         return False
     family = setup.family
     cost = density.cost.plus(setup.frame_cost).plus(of_family(setup.dim, sum(family.sizes), family.sizes.copula))
     is_gaussian = family.base == "normal" and issubclass(KINDS[family.copula], GaussianKind)
-    return is_gaussian and cost.batch(_DRAWS) < _MAX_SECONDS
+    return is_gaussian and cost.batch(_DRAWS) < seconds
 
 
 @torch.enable_grad()

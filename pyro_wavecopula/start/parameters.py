@@ -19,9 +19,12 @@ _ITERATIONS = 50
 _PAIRS = 16
 
 
-def start_with_parameters(recorded: RecordedModel, density: Density, options: Options) -> Setup:
-    """The warm start, in turns with L-BFGS on any parameters of the model's own, whose units are unknown."""
-    setup = make_setup(recorded, options, density)
+def start_with_parameters(recorded: RecordedModel, density: Density, options: Options, seconds: float) -> Setup:
+    """The warm start, in turns with L-BFGS on any parameters of the model's own, whose units are unknown.
+
+    :param seconds: As for ``make_setup``.
+    """
+    setup = make_setup(recorded, options, density, seconds)
     if not _can_tune(density):
         return setup
     if not options.warm:

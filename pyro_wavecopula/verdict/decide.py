@@ -232,10 +232,11 @@ def _run_long(case: _Case, evidence: Evidence, run: ChainRun, look: int) -> Iter
     """The evidence at each look, the first of which is at iteration ``look``."""
     history = run.history
     history.capacity = max(history.capacity, _capacity(case, evidence, history.chains))
-    if evidence.search is not None and history.jumps is None:
-        run.add_jumps(Jumps.of(evidence.search))
+    wants_jumps = evidence.leaves_out_mass or case.correction_cost <= case.plan.budget.for_jumps
 
     while True:
+        if evidence.search is not None and history.jumps is None and (wants_jumps or evidence.unmixed):
+            run.add_jumps(Jumps.of(evidence.search))
         try:
             while (history.iterations < look or case.plan.gradients) and _may_go_on(case, evidence, run):
                 _step(case, run)
