@@ -15,7 +15,7 @@ TOLERANCE = 0.01
 _MANY_STEPS = 500
 _MANY_SECONDS = 4
 _MAX_LOOSENING = 2.0
-_MAX_LOOSENING_BY_CHAINS = 4.0
+_MAX_LOOSENING_BY_CHAINS = 10.0
 #: Marginals are compared at these normal scores, about their 3% to 97% quantiles.
 _NORMAL_SCORES = [-1.9, -1.2, -0.6, 0.0, 0.6, 1.2, 1.9]
 #: Noise alone raises the largest of many distances, so the tolerance is multiplied by max(1, log(dim) / this).
@@ -55,7 +55,7 @@ def tolerance(steps: int, step_cost: float, correction_cost: float = math.inf) -
     It grows in a long or costly run, and once the steps have cost more than a correction by Hamiltonian Monte Carlo.
     """
     effort = max(1.0, steps / _MANY_STEPS, steps * step_cost / _MANY_SECONDS)
-    by_chains = min(_MAX_LOOSENING_BY_CHAINS, steps * step_cost / correction_cost)
+    by_chains = min(_MAX_LOOSENING_BY_CHAINS, (steps * step_cost / correction_cost) ** 2)
     return TOLERANCE * max(by_chains, min(_MAX_LOOSENING, math.sqrt(effort)))
 
 
