@@ -6,8 +6,8 @@ Four cases simulate their data. The other two are skipped unless their files are
 computed on first use, which needs NumPyro, and is cached under results/validation/.
 
 Every run is a fresh process, and runs alone. The clock covers all from the model to its draws (4,000, or a chain's
-3,000): any tracing, compilation and checking, but not importing the libraries. runs.jsonl also has the share of
-fit's time that went to the model's own density and gradient.
+3,000): any tracing, compilation and checking, but not importing the libraries. On a yardstick, runs.jsonl also has the
+share of fit's time that went to the model's own density and gradient.
 """
 
 import argparse
@@ -53,6 +53,10 @@ def main(argv=None):
             rows.append(time_case(case, options))
             show(table.case_line(case, rows[-1]))
         show(table.mean_line(rows, options.methods))
+        if options.warm:
+            warm = [table.warmed(row) for row in rows]
+            show("\nWarm:\n\n" + table.header(options.methods))
+            show("\n".join([*map(table.case_line, cases, warm), table.mean_line(warm, options.methods)]))
     return int(any("error" in result for row in rows for result in row.values()))
 
 
@@ -93,7 +97,8 @@ def time_case(case, options):
     """Run each method on one case, and add each result to runs.jsonl as it comes."""
     row = {}
     for method in options.methods:
-        task = Task(case, method, data_file(case, options), options.yardstick, cap(method, row, options))
+        warm = options.warm if method == "fit" else min(options.warm, options.peer_warm)
+        task = Task(case, method, data_file(case, options), options.yardstick, cap(method, row, options), warm)
         row[method] = tasks.run(task, options.threads)
         if "error" in row[method]:
             log(f"{method} failed on {case}:\n{row[method]['error']}")
@@ -143,6 +148,8 @@ def parse(argv):
     add("--cap", type=float, default=600, help="stop Pyro's own methods after this many seconds; default: %(default)s")
     add("--ratio", type=float, default=math.inf, help="stop Pyro's NUTS after this many times fit's time, if sooner")
     add("--threads", type=positive, default=1, help="torch's threads (JAX takes what it likes); default: %(default)s")
+    add("--warm", type=int, default=0, metavar="N", help="then time N more seeds, with no compiling; needs a yardstick")
+    add("--peer-warm", type=positive, default=1, metavar="N", help="at most N of those for a peer; default: 1")
     add("--references-only", action="store_true", help="compute the references, and time nothing")
     add("--out", type=Path, default=RESULTS / "speed", help="for table.md and runs.jsonl; default: results/speed")
     options = parser.parse_args(argv)
@@ -162,8 +169,8 @@ def parse(argv):
 
 
 def settle_own_options(parser, options):
-    if options.hard:
-        parser.error("--hard needs a yardstick folder")
+    if options.hard or options.warm:
+        parser.error("--hard or --warm needs a yardstick folder")
     options.cases = options.cases or list(problems.CASES)
     require_known(parser, "case", options.cases, problems.CASES)
     require_known(parser, "method", options.methods, METHODS)
@@ -176,15 +183,15 @@ def settle_yardstick_options(parser, options):
     """The yardstick's score.py takes further methods, such as any of Pyro's autoguides, so it is the judge of those."""
     if not Path(options.yardstick, "score.py").is_file():
         parser.error(f"{options.yardstick} has no score.py; data files go after --election and --thefts")
-    if options.election or options.thefts or options.references_only or "nutpie" in options.methods:
-        parser.error("--election, --thefts, --references-only and nutpie are for the repository's own cases")
+    if options.election or options.thefts or options.references_only:
+        parser.error("--election, --thefts and --references-only are for the repository's own cases")
 
     sys.path.insert(0, options.yardstick)
     score = importlib.import_module("score")
     options.cases = options.cases or list(score.hard.CASES if options.hard else problems.CASES)
     require_known(parser, "case", options.cases, score.CASES)
-    if "NumPyro" in options.methods:
-        require_installed(parser, "numpyro")
+    for peer in {"NumPyro", "nutpie"}.intersection(options.methods):
+        require_installed(parser, peer.lower())
 
 
 def require_known(parser, kind, names, known):

@@ -57,7 +57,7 @@ def separate_modes(coordinates: PriorCoordinates, z: Tensor) -> list[Mode]:
 
 
 def _connected(coordinates: PriorCoordinates, u: Tensor, distances: Tensor) -> Tensor:
-    """A label for each row of ``u``. Each is joined to its nearest rows of other labels, for as long as any join holds."""
+    """A label for each row of ``u``. Each is joined to its nearest rows of other labels, while any join holds."""
 
     def log_density(points: Tensor) -> Tensor:
         x = torch.nn.functional.pad(points, (0, coordinates.setup.dim - coordinates.leading))

@@ -129,6 +129,14 @@ def test_a_stopped_run_is_a_lower_bound_and_a_failed_one_has_no_mean():
     assert table.mean_line(rows, list(rows[0])) == "| Geometric mean |  | > 4.0× |  |"
 
 
+def test_warm_runs_give_their_median_time_and_their_worst_accuracy():
+    runs = [(1.0, 0.02, "verified"), (9.0, 0.01, "corrected"), (2.0, 0.03, "verified")]
+    ours = [dict(zip(["seconds", "ks_max", "status"], run)) for run in runs]
+    row = {"fit": {"warm": ours}, "NumPyro": {"warm": [{"seconds": 1.0, "ks_max": 0.04, "status": None}]}}
+    line = "| `a` | 2.0 s (0.030, verified or corrected) | 1.0 s, 0.5× (0.040) |"
+    assert table.case_line("a", table.warmed(row)) == line
+
+
 def test_a_run_in_a_fresh_process_is_stopped_at_its_cap():
     result = tasks.run(tasks.Task("logistic_p10_n200", "NUTS", cap=0.2), threads=1)
     assert result.keys() == {"seconds", "iterations"}

@@ -136,7 +136,7 @@ def test_ctrl_c_keeps_the_chains_so_far(monkeypatch):
     step = ChainRun.step
 
     def interrupted(run):
-        if run.history.iterations == 30:
+        if run.history.iterations == 16:
             raise KeyboardInterrupt
         step(run)
 

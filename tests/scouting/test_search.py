@@ -6,10 +6,12 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.autoguide import init_to_value
 from scipy import stats
 from support import ks, quick_fit, regression, regression_data, standard_normal, train
 
 from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check, load
+from pyro_wavecopula.scouting import search
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -150,3 +152,47 @@ def test_a_verdict_says_whether_it_searched():
     assert small.status == large.status == "verified"
     assert small.diagnosis.scouted and "only near the mode" not in str(small)
     assert not large.diagnosis.scouted and "checked only near the mode that it found" in str(large)
+
+
+@pytest.mark.parametrize("curve", [torch.abs, lambda x: x * x / 2])
+def test_a_normal_parameter_of_a_curve_is_searched_beside_effects(curve):
+    """The likelihood is even in x, so the prior alone sets the odds of its two signs."""
+    group = torch.arange(40) % 4
+    slope = torch.linspace(-3, 3, 40)
+    y = 2 * slope + torch.tensor([0.5, -1.0, 0.2, 0.8])[group]
+
+    def model():
+        x, tau = pyro.sample("x", dist.Normal(0.1, 1.0)), pyro.sample("tau", dist.HalfNormal(1.0))
+        level = pyro.sample("level", dist.Normal(0.0, tau).expand([4]).to_event(1))
+        pyro.sample("y", dist.Normal(curve(x) * slope + level[group], 0.3).to_event(1), obs=y)
+
+    result = quick_fit(model, check=True)
+    assert "other latents: level." in str(result) and result.status == "corrected"
+    assert positive_share(result.sample()["x"]) == POSITIVE
+
+
+def test_a_peak_on_one_axis_is_weighed_though_tempering_lost_it(monkeypatch):
+    temper = search.temper
+
+    def forgetful(*args):
+        particles = temper(*args)
+        return particles.take(particles.original[:, 0] > 0)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.1, 1.0))
+        pyro.sample("square", dist.Normal(x**2, 0.4), obs=torch.tensor(4.0))
+
+    monkeypatch.setattr(search, "temper", forgetful)
+    result = quick_fit(
+        model, guide=AutoWaveletCopula(model, init_loc_fn=init_to_value(values={"x": torch.tensor(2.0)})), check=True
+    )
+    assert result.status == "corrected" and positive_share(result.sample()["x"]) == POSITIVE
+
+
+def test_a_winding_ridge_is_not_named_as_several_modes():
+    def model():
+        pyro.sample("y", dist.Normal(torch.sin(2 * pyro.sample("x", dist.Normal(0.0, 3.0))), 0.1))
+
+    with pytest.warns(PosteriorWarning):
+        diagnosis = quick_fit(model, check=True, refine=False).diagnosis
+    assert diagnosis.left_out > 0.1 and not diagnosis.modes

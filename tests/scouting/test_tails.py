@@ -81,3 +81,19 @@ def test_mass_that_rounds_to_a_bound_in_float64_is_measured():
     with pytest.warns(PosteriorWarning, match=r"as `p` increases, about [34]\d% of its mass lies beyond what float64"):
         quick_fit(model, check=True)
     assert stats.beta(0.03, 5.03).cdf(2e-16) == pytest.approx(0.36, abs=0.01)
+
+
+@pytest.mark.parametrize("is_separated", [True, False])
+def test_outcomes_that_two_covariates_separate_together_make_flat_priors_improper(is_separated):
+    X = torch.randn(25, 2)
+    y = (X[:, 0] > X[:, 1] + (0 if is_separated else 3 * torch.randn(25))).double()
+
+    def model():
+        logits = flat("a") * X[:, 0] + flat("b") * X[:, 1]
+        pyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=y)
+
+    if is_separated:
+        with pytest.warns(PosteriorWarning, match="improper.*(`a` increases|`b` decreases)"):
+            assert quick_fit(model, check=True, max_steps=100).status == "wrong"
+    else:
+        assert quick_fit(model, check=True).ok

@@ -21,14 +21,18 @@ def numpyro_chain(problem, warmup, draws, seed):
 
 
 def nutpie_chain(problem, warmup, draws, seed):
-    """nutpie on the twin's compiled gradient. Where NumPyro has a dense mass matrix, it has its low-rank one."""
+    return nutpie_sampler(twin_of(problem), warmup, draws)(seed)
+
+
+def nutpie_sampler(twin, warmup, draws):
+    """A function from a seed to one chain's draws, which compiles the twin's gradient at its first call.
+
+    Where NumPyro has a dense mass matrix, nutpie has its low-rank one.
+    """
     import nutpie  # It is optional.
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    twin = twin_of(problem)
-    start, potential, constrain, _ = initialize_model(
-        jax.random.key(seed), twin.model, init_strategy=twin.init_strategy
-    )
+    start, potential, constrain, _ = initialize_model(jax.random.key(0), twin.model, init_strategy=twin.init_strategy)
     flat_start, unravel = ravel_pytree(start.z)
     compiled = jax.jit(jax.value_and_grad(lambda point: -potential(unravel(point))))
 
@@ -45,14 +49,11 @@ def nutpie_chain(problem, warmup, draws, seed):
         expanded_names=["point"],
         make_initial_point_fn=lambda seed: np.array(flat_start),
     )
-    trace = nutpie.sample(
-        model,
-        draws=draws,
-        tune=warmup,
-        chains=1,
-        seed=seed,
-        progress_bar=False,
-        low_rank_modified_mass_matrix=twin.dense_mass,
-    )
-    (points,) = trace.posterior["point"].values
-    return jax.device_get(jax.jit(jax.vmap(lambda point: constrain(unravel(point))))(points))
+    values = jax.jit(jax.vmap(lambda point: constrain(unravel(point))))
+
+    def chain(seed):
+        options = {"chains": 1, "progress_bar": False, "low_rank_modified_mass_matrix": twin.dense_mass}
+        (points,) = nutpie.sample(model, draws=draws, tune=warmup, seed=seed, **options).posterior["point"].values
+        return jax.device_get(values(points))
+
+    return chain

@@ -11,6 +11,19 @@ HEADINGS = {
 }
 
 
+def warmed(row):
+    """The row of the warm runs: each method's median time, worst KS distance, and every status that it had."""
+
+    def summary(runs):
+        return {
+            "seconds": statistics.median(run["seconds"] for run in runs),
+            "ks_max": max(run["ks_max"] for run in runs),
+            "status": " or ".join(dict.fromkeys(run["status"] for run in runs if run["status"])),
+        }
+
+    return {method: summary(result["warm"]) if "warm" in result else {"error": ""} for method, result in row.items()}
+
+
 def line(cells):
     return "| " + " | ".join(cells) + " |"
 

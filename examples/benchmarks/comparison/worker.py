@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import time
+from functools import partial
 from unittest import mock
 
 import pyro
@@ -38,16 +39,41 @@ def on_yardstick(task):
     """The yardstick has its own models, references and clock."""
     sys.path.insert(0, task.yardstick)
     score = importlib.import_module("score")
+    reference = score.load_reference(task.case)
+
+    def ours(seed):
+        model = score.CASES[task.case]()
+        with stopped_after(task.cap), timing_gradients() as calls:
+            result = score.score(model, reference, task.method, seed)
+        within = (seconds for start, seconds in calls if start < calls[0][0] + result["seconds"])
+        return result | {"gradient_share": sum(within) / result["seconds"]}
+
     if task.method == "NumPyro":
         importlib.import_module("numpyro_zoo")
-        result = score.score_numpyro(task.case)
+        results = [score.score_numpyro(task.case, seed, warm=seed > 0) for seed in range(1 + task.warm)]
+    elif task.method == "nutpie":
+        results = list(nutpie_on_yardstick(task, partial(score.compare, reference=reference)))
     else:
-        model = score.CASES[task.case]()
-        reference = score.load_reference(task.case)
-        with stopped_after(task.cap):
-            result = score.score(model, reference, task.method)
-    status = result["status"] if task.method == "fit" else None
-    return {"seconds": result["seconds"], "ks_max": result["ks_max"], "status": status}
+        results = [ours(seed) for seed in range(1 + task.warm)]
+    kept = ["seconds", "ks_max", "width_min"] + ["status", "gradient_share"] * (task.method == "fit")
+    cold, *warm = ({"status": None} | {key: result[key] for key in kept} for result in results)
+    return cold | ({"warm": warm} if warm else {})
+
+
+def nutpie_on_yardstick(task, compare):
+    """On the model, the start and the kind of mass matrix that the yardstick gives NumPyro."""
+    from comparison.jax_samplers import nutpie_sampler
+    from comparison.numpyro_models import Twin
+
+    importlib.import_module("nutpie.compiled_pyfunc")
+    mcmc, data = importlib.import_module("numpyro_zoo").sampler(task.case)
+    start, kernel = time.perf_counter(), mcmc.sampler
+    twin = Twin(partial(kernel.model, data), kernel._dense_mass, kernel._init_strategy)
+    chain = nutpie_sampler(twin, methods.NUTS_WARMUP, methods.NUTS_DRAWS)
+    for seed in range(1 + task.warm):
+        draws = chain(seed)
+        yield {"seconds": time.perf_counter() - start} | compare(draws)
+        start = time.perf_counter()
 
 
 @contextlib.contextmanager
@@ -78,26 +104,21 @@ def stopped_after(seconds):
 
 @contextlib.contextmanager
 def timing_gradients():
-    """Yield a list that collects the seconds of each call of the model's density, with or without its gradient."""
-    seconds, evaluate = [], vars(Density)["_evaluate"]
+    """Yield a list that collects the start and the seconds of each call of the model's density or gradient."""
+    calls, evaluate = [], vars(Density)["_evaluate"]
 
     def timed(*args, **kwargs):
         start = time.perf_counter()
         result = evaluate(*args, **kwargs)
-        seconds.append(time.perf_counter() - start)
+        calls.append((start, time.perf_counter() - start))
         return result
 
     with mock.patch.object(Density, "_evaluate", timed):
-        yield seconds
+        yield calls
 
 
 def main():
-    task = Task(**json.load(sys.stdin))
-    with timing_gradients() as seconds:
-        result = perform(task)
-    if task.method == "fit":
-        result["gradient_share"] = sum(seconds) / result["seconds"]
-    print(json.dumps(result))
+    print(json.dumps(perform(Task(**json.load(sys.stdin)))))
 
 
 if __name__ == "__main__":
