@@ -9,6 +9,10 @@ from torch import Tensor
 from .native.kernel import is_recording
 from .routes import Function, KernelRoute
 
+#: The first calls with a single row are plain. A few steps or draws of a guide then make no kernels, and round just as
+#: they do in a copy of it.
+_PLAIN_SINGLE_ROWS = 25
+
 
 class Differentiable:
     """Calls ``fn(rows)`` by kernels, or directly if they cannot be made. It can be differentiated once.
@@ -21,10 +25,13 @@ class Differentiable:
     def __init__(self, fn: Function, precision: torch.dtype) -> None:
         self.fn = fn
         self.forward, self.backward = KernelRoute(fn, precision), KernelRoute(self._pullback, precision)
-        self._width = 0
+        self._width, self._single_rows = 0, 0
 
     def __call__(self, rows: Tensor) -> Sequence[Tensor]:
         if self.forward.declined or self.backward.declined or torch.jit.is_tracing() or is_recording():
+            return self.fn(rows)
+        self._single_rows += len(rows) == 1
+        if len(rows) == 1 and self._single_rows <= _PLAIN_SINGLE_ROWS:
             return self.fn(rows)
         self._width = rows.shape[1]
         return _ByKernels.apply(self, rows)
