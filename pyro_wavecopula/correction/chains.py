@@ -27,6 +27,8 @@ IDEAL_LEAPFROGS, IDEAL_CORRELATION_TIME = 4, 2.0
 #: Other coordinates must promise to be this many times cheaper, since a block's measure is noisy. To cut a block short,
 #: they must promise more.
 SWITCH_GAIN, EARLY_SWITCH_GAIN = 1.3, 2.0
+#: A run's first block is mostly tuning, after which its coordinates are taken to be this many times cheaper.
+TUNING_GAIN = 3.0
 #: This share of divergent trajectories doubles the expected cost, as the step size will have to fall.
 COSTLY_DIVERGENCES = 0.005
 #: At most this many points give the first metric in the model's coordinates, where a conditioned guide has none.
@@ -111,7 +113,7 @@ class ChainRun:
         present, costs = self.history.coordinates, self.history.costs
         best = min(costs, key=costs.__getitem__)
         if best != present and gain * costs[best] < cost:
-            costs[present] = cost
+            costs[present] = cost / (TUNING_GAIN if self.history.iterations <= BLOCK else 1)
             self.history.tuning, self.block, self._recent = None, None, []
             self._enter(best)
 

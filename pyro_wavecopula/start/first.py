@@ -84,23 +84,23 @@ def _condition(
 ) -> tuple[Frame, Gaussian]:
     """The frame and θ's start, or :class:`Unsuitable`."""
     joint, initial_point = recorded.joint, recorded.initial_point
-    program = joint.program
+    program, is_required = joint.program, options.conditional is True
     if options.conditional is False:
         raise Unsuitable("conditional=False")
     if reason := missing_density(program):
         raise Unsuitable(reason)
-    if options.initialised and options.conditional is not True:
+    if options.initialised and not is_required:
         raise Unsuitable("init_loc_fn or init_scale fixes the start; add warm_start=True to condition as well")
 
     def start_from(recorded: RecordedModel) -> tuple[Frame, Gaussian]:
-        hierarchy = find_hierarchy(recorded)
+        hierarchy = find_hierarchy(recorded, is_required)
         if program.opaque:
             raise Unsuitable(f"plate '{program.opaque[0].name}' shows only a batch of its rows")
         if len(program.parts) > 1:
             hierarchy = find_hierarchy(
-                RecordedModel(joint, initial_point, program.all_rows(), True, recorded.standardised)
+                RecordedModel(joint, initial_point, program.all_rows(), True, recorded.standardised), is_required
             )
-        max_order = MAX_ORDER_IF_ASKED if options.conditional is True else MAX_ORDER
+        max_order = MAX_ORDER_IF_ASKED if is_required else MAX_ORDER
         expander = Expander(hierarchy, initial_point, joint.shards, max_order)
         return start_conditioned(expander, density, initial_point.double(), scale, seconds)
 

@@ -301,4 +301,5 @@ def _may_go_on(case: _Case, evidence: Evidence, run: ChainRun) -> bool:
         return run.gradients < case.plan.gradients
     budget = case.plan.budget
     seconds = budget.for_chains(not evidence.unmixed, evidence.growth if evidence.mixed else math.inf)
-    return run.spent + case.sample.spent < seconds and run.gradients < budget.gradients * seconds / budget.total
+    has_gradients = run.gradients < budget.gradients * seconds / budget.total or evidence.growth == 1
+    return run.spent + case.sample.spent < seconds and has_gradients

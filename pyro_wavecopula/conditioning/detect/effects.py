@@ -12,8 +12,8 @@ from .products import nonlinear, products
 
 #: A site of this many elements that sets the data's scale is taken for effects, such as a stochastic volatility.
 _FIELD_SIZE = 16
-#: Non-centred effects with non-Gaussian priors are conditioned only if there are at least this many.
-_LEAST_SCALED = 3
+#: Non-centred effects that are scalar sites, or have non-Gaussian priors, are conditioned only from this many.
+LEAST_SCALED = 3
 
 
 class Effects(NamedTuple):
@@ -40,7 +40,7 @@ def non_gaussian_candidates(recorded: RecordedModel) -> list[str]:
         rivals = (product.multipliers & (unbounded | gaussian)) - product.linear
         if _size(recorded, product.linear) > _size(recorded, rivals):
             multiplied |= product.linear
-    if _size(recorded, multiplied) < _LEAST_SCALED:
+    if _size(recorded, multiplied) < LEAST_SCALED:
         multiplied = set()
     return [sites[site].name for site in sorted(with_parents | multiplied)]
 

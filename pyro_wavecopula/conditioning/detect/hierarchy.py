@@ -11,7 +11,7 @@ from ...model.density.recorded import RecordedModel
 from ...model.program.sites import columns, split
 from ...tapes.record import record
 from ...tapes.tape import Tape
-from .effects import choose_effects
+from .effects import LEAST_SCALED, choose_effects
 from .products import predictor_cuts
 
 
@@ -33,10 +33,14 @@ class Hierarchy:
     likelihood: Tape
 
 
-def find_hierarchy(recorded: RecordedModel) -> Hierarchy:
-    """Split a model into effects and the rest, or raise :class:`Unsuitable`."""
+def find_hierarchy(recorded: RecordedModel, is_required: bool = False) -> Hierarchy:
+    """Split a model into effects and the rest, or raise :class:`Unsuitable`.
+
+    :param is_required: Whether to accept a product of a few scalars, which is seldom a hierarchy.
+    """
     effects = choose_effects(recorded)
-    if not effects.scaled and not effects.centred:
+    has_few = len(effects.scaled) < LEAST_SCALED and all(recorded.sites[site].size == 1 for site in effects.scaled)
+    if not effects.centred and (not effects.scaled or (has_few and not is_required)):
         raise Unsuitable("no effects have a latent scale, in their prior or as a multiplier")
     recording = recorded.recording
     if recording.random or recording.mutates or (recording.fault and recorded.strays("term")):
