@@ -144,7 +144,7 @@ def _recentring(setup: Setup, density: Density, y: Tensor) -> Tensor | float:
         with torch.enable_grad():
             z, log_det = _to_model(setup, start.requires_grad_())
             found = density.evaluate(z.detach())
-            step = torch.autograd.grad(z, start, found.gradient)[0].nan_to_num(0, 0, 0) * is_eta
+            step = torch.autograd.grad((z * found.gradient).sum(), start)[0].nan_to_num(0, 0, 0) * is_eta
         moved, moved_log_det = _to_model(setup, start.detach() + step)
         gain = (
             density.evaluate(moved, gradient=False).log_density + moved_log_det - found.log_density - log_det.detach()

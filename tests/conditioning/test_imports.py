@@ -15,9 +15,9 @@ def model():
 
 guide = AutoWaveletCopula(model, conditional=True)
 guide()
-assert "torch._dynamo" not in sys.modules
+assert not {"torch._dynamo", "sympy"} & set(sys.modules)
 """
 
 
-def test_the_curvature_of_a_binomial_likelihood_does_not_import_torchs_compiler():
+def test_the_curvature_of_a_binomial_likelihood_imports_neither_torchs_compiler_nor_sympy():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True)

@@ -54,8 +54,14 @@ class Likelihood:
         if not gradient.requires_grad:
             return self.shards.sum(rows.new_zeros(len(rows), len(u)))
 
+        with torch.enable_grad():
+            copy = gradient.clone()
+            total = copy.sum()
+
         def product(row: Tensor) -> Tensor:
-            return torch.autograd.grad(gradient, u, row, retain_graph=True, materialize_grads=True)[0]
+            # Passing the row as ``grad_outputs`` would spend most of a second importing SymPy.
+            with copy.register_hook(lambda _: row.to(gradient)):
+                return torch.autograd.grad(total, u, retain_graph=True, materialize_grads=True)[0]
 
         count = max(1, CHUNK_ELEMENTS // (_SECOND_ORDER_MEMORY * self.tape.elements + 1))
         batched = quiet_vmap(product, "error")

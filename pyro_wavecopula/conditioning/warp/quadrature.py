@@ -49,7 +49,7 @@ def excess_scores(frame: Warpable, gradient: Gradient, theta: Tensor, spline: Sp
     xi, derivative = spline(eta)
     with torch.enable_grad():
         z = frame.unwarped(theta, xi.requires_grad_().mT)
-        (score,) = torch.autograd.grad(z, xi, gradient(z.detach().flatten(0, 1)).view_as(z))
+        (score,) = torch.autograd.grad((z * gradient(z.detach().flatten(0, 1)).view_as(z)).sum(), xi)
     return score * derivative + eta
 
 
