@@ -131,7 +131,7 @@ class Budget:
 
     @property
     def gradients(self) -> float:
-        """The most for each chain while effective draws are lacking, so that a tiny model that never mixes gives up sooner."""
+        """The most for each chain that lacks effective draws, so that a tiny model that never mixes ends sooner."""
         return 40_000 * self.effort
 
     def for_comparison(self, chains: float, is_correcting: bool) -> float:

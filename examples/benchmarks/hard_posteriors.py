@@ -235,6 +235,20 @@ def sign_in_clinics(rng):
     return Problem(model, [x, clinic, y], quadrature(density, slope=linspace(-6, 6, 300), tau=linspace(0, 4, 100)))
 
 
+def signs_of_effects(rng):
+    """Only the square of each of three effects is measured, so each has two modes of its own."""
+    y = rng.normal(rng.uniform(1, 4, 3), 0.1)
+
+    def model(y):
+        effect = sample("effect", dist.Normal(0.2, sample("tau", dist.LogNormal(0.0, 0.001))).expand([3]).to_event(1))
+        observe(dist.Normal(effect**2, 0.1), y)
+
+    def cdf(value):  # The scale is all but fixed at 1.
+        return quadrature(lambda e: norm.logpdf(value, e**2, 0.1) + norm.logpdf(e, 0.2), e=linspace(-3, 3, 3000))["e"]
+
+    return Problem(model, [y], {"effect": [cdf(value)[0] for value in y]})
+
+
 def hook_effect(rng):
     """An assay's signal rises and then falls with the dose, so two doses explain it. The log dose has a flat prior."""
     y = rng.normal(0.5, 0.03, 4)
@@ -484,7 +498,7 @@ FAMILIES = {
             enumerated_mixture,
             spikes_and_slabs,
         ],
-        [one_sign_of_twenty, peak_beside_batches, cycle_in_counts, sign_in_clinics, hook_effect],
+        [one_sign_of_twenty, peak_beside_batches, cycle_in_counts, sign_in_clinics, signs_of_effects, hook_effect],
         [only_the_sum, separated_flat, empty_reference_level, uptake_curve, flat_degrees_of_freedom],
         [cycles_to_failure, julian_date, product_of_densities, sparse_transitions],
         [dose_threshold, volatility_break, guarantee_time, abundance_and_detection],

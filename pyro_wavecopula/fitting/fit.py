@@ -46,6 +46,14 @@ def fit(
     :param max_steps: The most gradient steps to take.
     :param shard: Under ``torch.distributed``, the name of the plate whose rows are split between the processes.
     :param unknown: Any other keyword is refused.
+
+    >>> import pyro, pyro.distributions as dist, torch
+    >>> def model(heads):
+    ...     chance = pyro.sample("chance", dist.Beta(1.0, 1.0))
+    ...     pyro.sample("heads", dist.Binomial(18, chance), obs=heads)
+    >>> result = fit(model, torch.tensor(13.0), seed=0, progress=False)
+    >>> result.status, round(result.sample()["chance"].mean().item(), 1)
+    ('verified', 0.7)
     """
     plan = _read_arguments(check, refine, effort, unknown)
     max_steps = require_count("max_steps", max_steps)

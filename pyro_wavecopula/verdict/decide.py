@@ -26,6 +26,7 @@ from ..model.target import Target
 from ..model.witness.witness import WitnessReport
 from ..sampler.convergence import superchain_of
 from ..sampler.history import WARM_UP, ChainHistory
+from ..scouting.effects import effect_with_another_mode
 from ..scouting.modes import separate_modes
 from ..scouting.search import search
 from ..scouting.tails import lost_tail
@@ -190,8 +191,9 @@ def _scout(case: _Case, evidence: Evidence) -> Evidence:
         evidence,
         lost_tail=lost_tail(setup, density, draws, budget.small),
         rounded=rounded_site(setup, density, draws, budget.small / 4),
+        effect_mode=effect_with_another_mode(setup, density, draws, budget.small / 8),
     )
-    if evidence.lost_tail or evidence.rounded:
+    if evidence.lost_tail or evidence.rounded or evidence.effect_mode:
         return evidence
 
     doubt = math.inf if setup.rival else 0.0 if evidence.weights_agree() else case.correction_cost

@@ -29,6 +29,12 @@ class SiteEvidence(NamedTuple):
 class Diagnosis:
     """The verdict, and what it rests on. Print it for the table and the verdict in words.
 
+    >>> import pyro, pyro.distributions as dist
+    >>> from pyro_wavecopula import fit
+    >>> diagnosis = fit(lambda: pyro.sample("rate", dist.Gamma(3.0, 2.0)), seed=0, progress=False).diagnosis
+    >>> diagnosis.status, diagnosis.scouted, bool(diagnosis.table.loc["rate", "ks_at_most"] < 0.05)
+    ('verified', True, True)
+
     :ivar status: ``"verified"``: the guide was shown to agree with the posterior. ``"corrected"``: the draws come from
         chains that converged. ``"wrong"``: an error was found and not corrected. ``"unverified"``: nothing was settled.
     :ivar khat: The Pareto k̂ of the importance weights, or NaN if they could not be had.

@@ -40,6 +40,7 @@ class Evidence:
     # From scouting:
     lost_tail: LostTail | None = None
     rounded: tuple[str, float] | None = None  # A site whose marginal is moved by rounding, and by what KS distance.
+    effect_mode: str | None = None  # A conditioned site with a second mode, to which no chain can jump.
     search: Search | None = None
     modes: tuple[Mode, ...] = ()
     # From chains:
@@ -70,7 +71,8 @@ class Evidence:
 
     def is_beyond_repair(self) -> bool:
         """Whether the error is one that chains would share, as with an improper posterior or with rounding."""
-        return self.anywhere(self.lost_tail or self.rounded or self.unexplored_mode or self.witness.extrapolated)
+        lost_mode = self.effect_mode or self.unexplored_mode
+        return self.anywhere(self.lost_tail or self.rounded or lost_mode or self.witness.extrapolated)
 
     def is_faulty(self) -> bool:
         """Whether the guide is certainly off."""

@@ -66,6 +66,9 @@ def _shared_fault(evidence: Evidence) -> tuple[str, str] | None:
         site, distance = evidence.rounded
         fault = f"rounding in {precision} moves `{site}` by a KS distance of about {distance:.2f}"
         return fault, f"centre `{site}` or change its units" if is_double else _TO_FLOAT64
+    if effects := evidence.effect_mode:
+        remedy = "constrain it to one mode, or pass guide=AutoWaveletCopula(model, conditional=False) to weigh them"
+        return f"`{effects}` has another mode, which is left out", remedy
     if rival := evidence.unexplored_mode:
         fault = f"`{rival}` has another mode of about the same mass, which is left out"
         return fault, "constrain the model to one mode, or raise effort so that the modes can be weighed"

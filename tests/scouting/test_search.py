@@ -171,6 +171,18 @@ def test_a_normal_parameter_of_a_curve_is_searched_beside_effects(curve):
     assert positive_share(result.sample()["x"]) == POSITIVE
 
 
+def test_a_second_mode_of_an_effect_is_named_and_the_remedy_weighs_it():
+    def model():
+        tau = pyro.sample("tau", dist.LogNormal(0.0, 0.01))
+        x = pyro.sample("x", dist.Normal(0.1, tau).expand([2]).to_event(1))
+        pyro.sample("square", dist.Normal(x**2, 0.1).to_event(1), obs=torch.full((2,), 4.0))
+
+    with pytest.warns(PosteriorWarning, match="`x` has another mode.*conditional=False"):
+        assert quick_fit(model, check=True).status == "wrong"
+    result = quick_fit(model, check=True, guide=AutoWaveletCopula(model, conditional=False))
+    assert result.status == "corrected" and positive_share(result.sample()["x"]) == POSITIVE
+
+
 def test_a_peak_on_one_axis_is_weighed_though_tempering_lost_it(monkeypatch):
     temper = search.temper
 
