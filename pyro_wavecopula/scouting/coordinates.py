@@ -105,7 +105,7 @@ class PriorCoordinates(NamedTuple):
             bounds[:, axes] = centre[axes] + steps[:, -1:].sign() * distances
 
             heights = (log_density + log_det).nan_to_num(-math.inf, -math.inf).view(moves.shape[:3])
-            is_beyond_valley = heights > heights.cummin(1).values + VALLEY
+            is_beyond_valley = beyond_valley(heights.mT, VALLEY).mT
             height, step = heights.masked_fill(~is_beyond_valley | (is_error.cumsum(1) > 0), -math.inf).max(1)
             best = moves.take_along_dim(step[:, None, :, None], 1)[:, 0]
             peaks.append(best[height > heights[:, 0] - _PEAK_DEPTH])
@@ -117,6 +117,11 @@ class PriorCoordinates(NamedTuple):
     def from_model(self, z: Tensor) -> Tensor:
         y = torch.cat([self.setup.from_model(chunk)[0] for chunk in z.split(self.setup.chunk)])
         return torch.cat([self.u_of(z), (y - _recentring(self.setup, self.density, y))[:, self.leading :]], 1)
+
+
+def beyond_valley(heights: Tensor, depth: float) -> Tensor:
+    """Whether a point between each one and the first, along the last dimension, is this much lower than both."""
+    return heights.minimum(heights[..., :1]) > heights.nan_to_num(math.inf).cummin(-1).values + depth
 
 
 def log_reference(x: Tensor) -> Tensor:

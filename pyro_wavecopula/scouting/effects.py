@@ -9,6 +9,7 @@ from ..approximation import Setup
 from ..cost import VALUE_SHARE
 from ..model.density.density import Density
 from ..model.program.sites import columns
+from .coordinates import beyond_valley
 from .search import MAX_LEFT_OUT
 
 #: The density is read at so many points on either side of an effect, out to this multiple of its site's largest draw.
@@ -40,7 +41,6 @@ def effect_with_another_mode(setup: Setup, density: Density, draws: Tensor, seco
         z[torch.arange(len(own), device=own.device), :, own] = (here + shares * ends).flatten(1)
 
         heights = density.evaluate(z.flatten(0, 1), gradient=False).log_density.view_as(shares)
-        is_high = heights > heights[..., :1] + math.log(MAX_LEFT_OUT)
-        if (is_high & (heights > heights.nan_to_num(math.inf).cummin(2).values + _IMPASSABLE)).any():
+        if (beyond_valley(heights, _IMPASSABLE) & (heights > heights[..., :1] + math.log(MAX_LEFT_OUT))).any():
             return site.name
     return None

@@ -183,6 +183,18 @@ def test_a_second_mode_of_an_effect_is_named_and_the_remedy_weighs_it():
     assert result.status == "corrected" and positive_share(result.sample()["x"]) == POSITIVE
 
 
+def test_a_guide_that_is_far_from_its_effects_is_not_told_of_another_mode():
+    def model(y):
+        x = pyro.sample("x", dist.Normal(0.0, pyro.sample("tau", dist.HalfNormal(3.0))).expand([3]).to_event(1))
+        pyro.sample("y", dist.Normal(x, 0.1).to_event(1), obs=y)
+
+    guide, y = AutoWaveletCopula(model), torch.tensor([1.0, -2.0, 3.0])
+    guide(y)
+    with pytest.warns(PosteriorWarning, match="`x` is off") as caught:
+        check(guide, y + 1, seed=0)
+    assert "`x` has another mode" not in str(caught[0].message)
+
+
 def test_a_peak_on_one_axis_is_weighed_though_tempering_lost_it(monkeypatch):
     temper = search.temper
 
