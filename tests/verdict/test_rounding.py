@@ -1,5 +1,7 @@
 """Models that float32 gets wrong are refused with the way out, and that way gives the closed form."""
 
+from unittest import mock
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 from support import ks, quick_fit
 
 from pyro_wavecopula import PosteriorWarning
+from pyro_wavecopula.fitting.loop import Trainer
 from pyro_wavecopula.model.program.simplex import LogStickBreaking
 from pyro_wavecopula.model.sandbox.float64 import in_float64
 
@@ -29,6 +32,20 @@ def test_rounding_is_named_with_its_way_out(model, exact):
     torch.set_default_dtype(torch.float64)
     result = quick_fit(model, check=True)
     assert result.ok and ks(result.sample()["x"], exact.cdf) < 0.035
+
+
+def test_a_density_that_rounding_makes_a_staircase_is_not_fitted_twice():
+    waits = torch.tensor([3.4e7, 5.1e7, 1e6, 1.1e5, 2.8e7, 8.1e7, 3.4e7, 3.8e7, 1.4e8, 3e8])
+
+    def model():
+        x = pyro.sample("x", dist.Beta(1.0, 1.0))
+        pyro.sample("y", dist.NegativeBinomial(1.0, probs=1 - x).expand([10]).to_event(1), obs=waits)
+
+    with mock.patch.object(Trainer, "run", autospec=True, side_effect=Trainer.run) as run:
+        result = quick_fit(model)
+    assert run.call_count == 1
+    with pytest.warns(PosteriorWarning, match="rounding in float32 moves `x`"):
+        assert result.check(effort=0.01).status == "wrong"
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
