@@ -18,7 +18,7 @@ TARGET_ACCEPTANCE = 0.8
 STEP_GAIN, STEP_HALF_LIFE = 2.0, 10
 #: It falls by this much times the share of chains that diverged, and by less after so many iterations. The recovery
 #: from that dies away faster, so a long run settles on a step that survives a funnel's neck.
-DIVERGENCE_PENALTY, PENALTY_ITERATIONS = 16.0, 200
+DIVERGENCE_PENALTY, PENALTY_ITERATIONS = 16.0, 150
 #: Neither the step size nor the length more than halves or doubles in one iteration.
 MAX_CHANGE = math.log(2)
 #: In whitened units. Leapfrog steps on a standard normal are unstable from 2.

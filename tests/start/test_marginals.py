@@ -20,7 +20,7 @@ def test_skewed_marginals_are_nearly_right_before_any_step(monkeypatch):
         return abs(stats.gamma(0.5).cdf(quantiles).T - LEVELS).max(1).mean()
 
     shaped = error()
-    monkeypatch.setattr(first, "start_marginals", lambda setup, density, count: setup)
+    monkeypatch.setattr(first, "start_marginals", lambda setup, *_: setup)
     assert shaped < error() / 2
 
 
