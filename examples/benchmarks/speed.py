@@ -97,17 +97,19 @@ def time_case(case, options):
     """Run each method on one case, and add each result to runs.jsonl as it comes."""
     row = {}
     for method in options.methods:
-        warm = options.warm if method == "fit" else min(options.warm, options.peer_warm)
-        task = Task(case, method, data_file(case, options), options.yardstick, cap(method, row, options), warm)
-        row[method] = tasks.run(task, options.threads)
-        if "error" in row[method]:
-            log(f"{method} failed on {case}:\n{row[method]['error']}")
-
-        finished = datetime.now().isoformat(timespec="seconds")
-        record = task._asdict() | {"threads": options.threads, "finished": finished} | row[method]
-        with (options.out / "runs.jsonl").open("a", encoding="utf-8") as file:
-            print(json.dumps(record), file=file)
+        task = Task(case, method, data_file(case, options), options.yardstick, cap(method, row, options), options.warm)
+        row[method] = table.over_seeds([time_task(task._replace(seed=seed), options) for seed in range(options.seeds)])
     return row
+
+
+def time_task(task, options):
+    result = tasks.run(task, options.threads)
+    if "error" in result:
+        log(f"{task.method} failed on {task.case}:\n{result['error']}")
+    finished = datetime.now().isoformat(timespec="seconds")
+    with (options.out / "runs.jsonl").open("a", encoding="utf-8") as file:
+        print(json.dumps(task._asdict() | {"threads": options.threads, "finished": finished} | result), file=file)
+    return result
 
 
 def cap(method, row, options):
@@ -148,8 +150,8 @@ def parse(argv):
     add("--cap", type=float, default=600, help="stop Pyro's own methods after this many seconds; default: %(default)s")
     add("--ratio", type=float, default=math.inf, help="stop Pyro's NUTS after this many times fit's time, if sooner")
     add("--threads", type=positive, default=1, help="torch's threads (JAX takes what it likes); default: %(default)s")
-    add("--warm", type=int, default=0, metavar="N", help="then time N more seeds, with no compiling; needs a yardstick")
-    add("--peer-warm", type=positive, default=1, metavar="N", help="at most N of those for a peer; default: 1")
+    add("--warm", action="store_true", help="time each run again in its process, with no compiling; needs a yardstick")
+    add("--seeds", type=positive, default=1, metavar="N", help="give the median time of N seeds; needs a yardstick")
     add("--references-only", action="store_true", help="compute the references, and time nothing")
     add("--out", type=Path, default=RESULTS / "speed", help="for table.md and runs.jsonl; default: results/speed")
     options = parser.parse_args(argv)
@@ -169,8 +171,8 @@ def parse(argv):
 
 
 def settle_own_options(parser, options):
-    if options.hard or options.warm:
-        parser.error("--hard or --warm needs a yardstick folder")
+    if options.hard or options.warm or options.seeds > 1:
+        parser.error("--hard, --warm or --seeds needs a yardstick folder")
     options.cases = options.cases or list(problems.CASES)
     require_known(parser, "case", options.cases, problems.CASES)
     require_known(parser, "method", options.methods, METHODS)

@@ -132,7 +132,11 @@ def test_a_stopped_run_is_a_lower_bound_and_a_failed_one_has_no_mean():
 def test_warm_runs_give_their_median_time_and_their_worst_accuracy():
     runs = [(1.0, 0.02, "verified"), (9.0, 0.01, "corrected"), (2.0, 0.03, "verified")]
     ours = [dict(zip(["seconds", "ks_max", "status"], run)) for run in runs]
-    row = {"fit": {"warm": ours}, "NumPyro": {"warm": [{"seconds": 1.0, "ks_max": 0.04, "status": None}]}}
+    cold = {"seconds": 30.0, "ks_max": 0.04, "status": None}
+    row = {
+        "fit": table.over_seeds([cold | {"warm": run} for run in ours]),
+        "NumPyro": table.over_seeds([cold | {"warm": cold | {"seconds": 1.0}}]),
+    }
     line = "| `a` | 2.0 s (0.030, verified or corrected) | 1.0 s, 0.5× (0.040) |"
     assert table.case_line("a", table.warmed(row)) == line
 

@@ -11,17 +11,22 @@ HEADINGS = {
 }
 
 
+def over_seeds(runs):
+    """One result for a method's runs: their median time, worst KS distance and every status; or an unfinished run."""
+    for run in runs:
+        if "ks_max" not in run:
+            return run
+    result = {
+        "seconds": statistics.median(run["seconds"] for run in runs),
+        "ks_max": max(run["ks_max"] for run in runs),
+        "status": " or ".join(dict.fromkeys(run["status"] for run in runs if run["status"])),
+    }
+    return result | ({"warm": over_seeds([run["warm"] for run in runs])} if "warm" in runs[0] else {})
+
+
 def warmed(row):
-    """The row of the warm runs: each method's median time, worst KS distance, and every status that it had."""
-
-    def summary(runs):
-        return {
-            "seconds": statistics.median(run["seconds"] for run in runs),
-            "ks_max": max(run["ks_max"] for run in runs),
-            "status": " or ".join(dict.fromkeys(run["status"] for run in runs if run["status"])),
-        }
-
-    return {method: summary(result["warm"]) if "warm" in result else {"error": ""} for method, result in row.items()}
+    """The row of the warm runs."""
+    return {method: result.get("warm", {"error": ""}) for method, result in row.items()}
 
 
 def line(cells):

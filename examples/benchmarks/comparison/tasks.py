@@ -17,13 +17,14 @@ class Task(NamedTuple):
     data: str | None = None  # the case's data file
     yardstick: str | None = None  # a folder whose cases stand in for the repository's
     cap: float | None = None  # the seconds after which the run is stopped
-    warm: int = 0  # how many further runs, at further seeds, are timed with all compiling already done
+    warm: bool = False  # whether the run is then repeated, with all importing and compiling already done
+    seed: int = 0
 
 
 def run(task, threads):
     """The task's result, as one of these:
 
-    - ``seconds``, ``ks_max`` and ``status``, for a timing that finished, with a list of the same in any ``warm``;
+    - ``seconds``, ``ks_max`` and ``status``, for a timing that finished, with the same in any ``warm``;
     - ``seconds`` and ``iterations``, for one that was stopped;
     - the record of a reference's run;
     - ``error``, with what the process wrote before it failed.

@@ -41,23 +41,23 @@ def on_yardstick(task):
     score = importlib.import_module("score")
     reference = score.load_reference(task.case)
 
-    def ours(seed):
+    def ours():
         model = score.CASES[task.case]()
         with stopped_after(task.cap), timing_gradients() as calls:
-            result = score.score(model, reference, task.method, seed)
+            result = score.score(model, reference, task.method, task.seed)
         within = (seconds for start, seconds in calls if start < calls[0][0] + result["seconds"])
         return result | {"gradient_share": sum(within) / result["seconds"]}
 
     if task.method == "NumPyro":
         importlib.import_module("numpyro_zoo")
-        results = [score.score_numpyro(task.case, seed, warm=seed > 0) for seed in range(1 + task.warm)]
+        results = [score.score_numpyro(task.case, task.seed, warm=run > 0) for run in range(1 + task.warm)]
     elif task.method == "nutpie":
         results = list(nutpie_on_yardstick(task, partial(score.compare, reference=reference)))
     else:
-        results = [ours(seed) for seed in range(1 + task.warm)]
+        results = [ours() for _ in range(1 + task.warm)]
     kept = ["seconds", "ks_max", "width_min"] + ["status", "gradient_share"] * (task.method == "fit")
     cold, *warm = ({"status": None} | {key: result[key] for key in kept} for result in results)
-    return cold | ({"warm": warm} if warm else {})
+    return cold | ({"warm": warm[0]} if warm else {})
 
 
 def nutpie_on_yardstick(task, compare):
@@ -70,8 +70,8 @@ def nutpie_on_yardstick(task, compare):
     start, kernel = time.perf_counter(), mcmc.sampler
     twin = Twin(partial(kernel.model, data), kernel._dense_mass, kernel._init_strategy)
     chain = nutpie_sampler(twin, methods.NUTS_WARMUP, methods.NUTS_DRAWS)
-    for seed in range(1 + task.warm):
-        draws = chain(seed)
+    for _ in range(1 + task.warm):
+        draws = chain(task.seed)
         yield {"seconds": time.perf_counter() - start} | compare(draws)
         start = time.perf_counter()
 
