@@ -98,7 +98,8 @@ def time_case(case, options):
     row = {}
     for method in options.methods:
         task = Task(case, method, data_file(case, options), options.yardstick, cap(method, row, options), options.warm)
-        row[method] = table.over_seeds([time_task(task._replace(seed=seed), options) for seed in range(options.seeds)])
+        seeds = range(options.seeds if method == "fit" else options.peer_seeds or options.seeds)
+        row[method] = table.over_seeds([time_task(task._replace(seed=seed), options) for seed in seeds])
     return row
 
 
@@ -152,6 +153,7 @@ def parse(argv):
     add("--threads", type=positive, default=1, help="torch's threads (JAX takes what it likes); default: %(default)s")
     add("--warm", action="store_true", help="time each run again in its process, with no compiling; needs a yardstick")
     add("--seeds", type=positive, default=1, metavar="N", help="give the median time of N seeds; needs a yardstick")
+    add("--peer-seeds", type=positive, metavar="N", help="another number of seeds for the methods other than fit")
     add("--references-only", action="store_true", help="compute the references, and time nothing")
     add("--out", type=Path, default=RESULTS / "speed", help="for table.md and runs.jsonl; default: results/speed")
     options = parser.parse_args(argv)
@@ -171,8 +173,8 @@ def parse(argv):
 
 
 def settle_own_options(parser, options):
-    if options.hard or options.warm or options.seeds > 1:
-        parser.error("--hard, --warm or --seeds needs a yardstick folder")
+    if options.hard or options.warm or options.seeds > 1 or options.peer_seeds:
+        parser.error("--hard, --warm or a number of seeds needs a yardstick folder")
     options.cases = options.cases or list(problems.CASES)
     require_known(parser, "case", options.cases, problems.CASES)
     require_known(parser, "method", options.methods, METHODS)
