@@ -7,12 +7,14 @@ import pyro.distributions as dist
 import pytest
 import torch
 from scipy import stats
-from support import ks, quick_fit
+from support import ks, quick_fit, recorded_model
 
 from pyro_wavecopula import PosteriorWarning
 from pyro_wavecopula.fitting.loop import Trainer
 from pyro_wavecopula.model.program.simplex import LogStickBreaking
 from pyro_wavecopula.model.sandbox.float64 import in_float64
+from pyro_wavecopula.model.witness.plain import PlainModel
+from pyro_wavecopula.model.witness.reconcile import Reconciler, checked_density
 
 
 def rare():
@@ -85,6 +87,22 @@ def test_a_sparse_dirichlet_keeps_its_smallest_shares_in_float32():
 
     result = quick_fit(model, check=True)
     assert result.ok and ks(result.sample()["x"][:, 3], stats.beta(0.08, 12.24).cdf) < 0.04
+
+
+def test_a_share_that_has_lost_its_digits_does_not_cost_the_fast_path():
+    def model():
+        shares = pyro.sample("x", dist.Dirichlet(torch.full([6], 0.05)))
+        pyro.sample("y", dist.Multinomial(30, shares), obs=torch.tensor([16.0, 10, 4, 0, 0, 0]))
+
+    density = checked_density(recorded_model(model))
+    for _ in range(30):  # Enough calls for a kernel to take over, which rounds such a share differently.
+        density.evaluate(torch.randn(16, 5, dtype=torch.float64), gradient=True)
+    reconciler = Reconciler(density, PlainModel(density.joint.program, density.joint.shards))
+    typical, far = map(
+        reconciler.observe, torch.tensor([[1.0, 2, 3, 0, 0], [2.0283, 3.9563, 9.8614, 24.2287, -67.8224]])
+    )
+    assert 0 < far.reading.values["x"].min() < torch.finfo(torch.float32).tiny
+    assert not reconciler.reconcile([typical, far], direction=torch.ones(5))
 
 
 def test_stick_breaking_in_logs_is_torchs_map():

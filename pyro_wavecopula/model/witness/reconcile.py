@@ -112,8 +112,8 @@ class Reconciler:
         return joined._replace(log_density=joined.log_density[: len(points)], gradient=joined.gradient[: len(points)])
 
     def _matches(self, log_density: float, seen: Observation) -> bool:
-        # A log density of +inf comes from a value that underflowed, as a sparse Dirichlet's smallest share does.
-        if seen.reading.log_density == math.inf:
+        # A value that underflows, as a sparse Dirichlet's smallest share does, loses its digits and then gives +inf.
+        if seen.reading.log_density == math.inf or any(map(_is_subnormal, seen.reading.values.values())):
             return True
         if self.close(log_density, seen.reading) or seen.reading.magnitude > _OVERFLOW:
             return True
@@ -244,3 +244,7 @@ def checked_density(recorded: RecordedModel, leaves: Sequence[Tensor] = ()) -> D
 
 def _along(point: Tensor, step: Tensor) -> list[Tensor]:
     return [point, point + step / 2, point + step]
+
+
+def _is_subnormal(value: Tensor) -> bool:
+    return bool(((value != 0) & (value.abs() < torch.finfo(value.dtype).tiny)).any())
