@@ -92,7 +92,7 @@ def lost_tail(setup: Setup, density: Density, draws: Tensor, seconds: float) -> 
         within = torch.stack([_log_mass(ray) for ray in rays]).logsumexp(0).item()
         for sign, ray in zip((-1, 1), rays):
             inner = _while_conditioned(setup, centre, sign * step, ray)
-            if flat[site.name] and _levels_off(inner):
+            if flat[site.name] and _levels_off(inner, setup.dtype):
                 return LostTail(site.name, sign > 0, math.inf)
             seen_beyond = (_log_mass(ray) - within).exp() - (_log_mass(inner) - within).exp()
             odds = math.exp(min(_NEGLIGIBLE, _log_mass_beyond(inner) - within)) - seen_beyond.item()
@@ -190,14 +190,20 @@ def _log_mass_beyond(ray: _Ray) -> float:
     return ray.log_density[-1].item() + math.log((far - near) / max(fall, 1e-3))
 
 
-def _levels_off(ray: _Ray) -> bool:
+def _levels_off(ray: _Ray, dtype: torch.dtype) -> bool:
     """Whether the density ends by falling no faster than 1 / distance, so that its integral is infinite.
 
-    torch clamps a probability, which makes a false plateau. That one is deep, and is reached at a corner.
+    torch clamps a probability, which makes a false plateau. That one is deep, and is straight from a corner onwards.
     """
     if len(ray.distances) < 2 or not (ray.is_cut or ray.distances[-1] > _FAR):
         return False
     near, far, fall = _last_stretch(ray)
-    above_end = (ray.log_density - ray.log_density[-1]).abs()
-    is_gradual = bool(((above_end > 1e-9) & (above_end < 1)).any())
-    return fall <= 1.01 * math.log(far / near) and (is_gradual or ray.log_density[-1].item() > -_NEGLIGIBLE / 2)
+    if fall > 1.01 * math.log(far / near):
+        return False
+    slope = -fall / (far - near) if far > near else 0.0
+    level = ray.log_density - slope * ray.distances
+    off_line = (level - level[ray.distances == far][0]).abs()[ray.distances <= far]
+    rounding = max(1e-9, 16 * torch.finfo(dtype).eps * ray.log_density.abs().max().item())
+    # One point may lie just short of a corner by chance.
+    is_gradual = int(((off_line > rounding) & (off_line < 1)).sum()) > 1
+    return is_gradual or ray.log_density[-1].item() > -_NEGLIGIBLE / 2

@@ -74,6 +74,21 @@ def test_a_plateau_that_only_torchs_clamp_makes_is_not_called_improper(dtype):
     assert result.ok and ks(result.sample()["logit"].sigmoid(), stats.beta(4, 8).cdf) < 0.035
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_flat_cutpoints_are_proper_though_the_density_rises_beyond_the_clamp(dtype):
+    torch.set_default_dtype(dtype)
+    counts = torch.tensor([20, 35, 15, 30])
+
+    def model():
+        cutpoints = pyro.sample("cutpoints", dist.ImproperUniform(dist.constraints.ordered_vector, (), (3,)))
+        with pyro.plate("rows", 100):
+            pyro.sample("y", dist.OrderedLogistic(torch.tensor(0.0), cutpoints), obs=torch.repeat_interleave(counts))
+
+    result = quick_fit(model, check=True)
+    assert result.ok
+    assert torch.allclose(result.sample()["cutpoints"].sigmoid().mean(0), counts.cumsum(0)[:3] / 100, atol=0.01)
+
+
 def test_mass_that_rounds_to_a_bound_in_float64_is_measured():
     def model():
         pyro.sample("y", dist.Binomial(5, pyro.sample("p", dist.Beta(0.03, 0.03))), obs=torch.tensor(5.0))
