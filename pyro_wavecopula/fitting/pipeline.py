@@ -9,7 +9,8 @@ import torch
 
 from ..approximation import Approximation
 from ..correction.coordinates import leapfrog_cost
-from ..correction.proposal import Proposal
+from ..correction.proposal import BATCH, Proposal
+from ..cost import Budget
 from ..errors import ModelError
 from ..guide.auto import AutoWaveletCopula
 from ..model.density.density import Density
@@ -29,6 +30,7 @@ from ..verdict.check import call_witness
 from ..verdict.decide import Verdict, decide
 from ..verdict.diagnosis import Diagnosis
 from ..verdict.plan import Plan
+from ..verdict.rounding import rounded_site
 from .loop import History, Trainer
 from .progress import Progress
 from .state import FitState, common_seed
@@ -65,7 +67,7 @@ def run_fit(
                 witness_report = (
                     None if history.ending == "interrupted" else call_witness(Proposal.of(approximation), target)
                 )
-                if witness_report is None or not witness_report.refit:
+                if witness_report is None or not witness_report.refit or _is_rounded(approximation, density):
                     break
 
             # 5. The verdict.
@@ -125,6 +127,13 @@ def _train(
             setup = make_setup(recorded, replace(guide.options, warm_start=False, conditional=False))
             start = Approximation(setup, setup.initial_weights())
     return (start, History()) if trainer is None else (trainer.result(), trainer.history)
+
+
+@torch.no_grad()
+def _is_rounded(approximation: Approximation, density: Density) -> bool:
+    """Rounding makes a staircase of the density, whose slope no path matches. Fitting it again could not help."""
+    draws = torch.cat([z for z, _ in Proposal.of(approximation).batches(BATCH)])
+    return rounded_site(approximation.setup, density, draws, Budget().small) is not None
 
 
 def _correction_cost(plan: Plan | None, density: Density) -> float:

@@ -25,10 +25,12 @@ def effect_with_another_mode(setup: Setup, density: Density, draws: Tensor, seco
     :param seconds: The nominal time to aim at. If that is short, evenly spaced effects stand for the others.
     """
     sites = [site for site in setup.sites if setup.is_conditioned(site) and site.size]
-    points = 2 * (_STEPS + 1)
-    affordable = min(setup.batch, seconds / (VALUE_SHARE * density.cost.point)) / (points * max(1, len(sites)))
+    if not sites:
+        return None
+    points, centre = 2 * (_STEPS + 1), draws.median(0).values
+    affordable = min(setup.batch, seconds / (VALUE_SHARE * density.cost.point)) / (points * len(sites))
     for site in sites:
-        own, centre = columns(setup.sites, [site.name]).to(draws.device), draws.median(0).values
+        own = columns(setup.sites, [site.name]).to(draws.device)
         reach = _REACH * draws[:, own].abs().max()
         own = own[:: math.ceil(len(own) / max(1, affordable))]
 

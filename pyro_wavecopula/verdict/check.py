@@ -6,8 +6,7 @@ from typing import Any
 
 import torch
 
-from ..correction.proposal import BATCH, Proposal
-from ..cost import Budget
+from ..correction.proposal import Proposal
 from ..errors import PosteriorWarning
 from ..model.sandbox.isolation import seeded
 from ..model.sandbox.open_handlers import refuse_handlers
@@ -18,7 +17,6 @@ from .any_guide import read_guide
 from .decide import Verdict, decide
 from .diagnosis import Diagnosis
 from .plan import Plan
-from .rounding import rounded_site
 
 #: The witness is offered this many typical draws, and as many that lie this many times as far from the centre.
 WITNESS_DRAWS, FAR_OUT = 8, 2.5
@@ -88,10 +86,4 @@ def call_witness(proposal: Proposal, target: Target) -> WitnessReport:
         typical, far = torch.cat([z for z, _ in proposal.batches(2 * WITNESS_DRAWS)]).chunk(2)
         y = torch.lerp(proposal.centre, setup.from_model(far)[0], FAR_OUT)
         far = torch.cat([setup.to_model(part)[0] for part in y.split(setup.chunk)])
-    report = witness(target.density, typical, far, setup.values)
-    if report.refit:
-        # Rounding makes a staircase of the density, whose slope no path matches. Fitting it again could not help.
-        with torch.no_grad():
-            draws = torch.cat([z for z, _ in proposal.batches(BATCH)])
-            return report._replace(refit=not rounded_site(setup, target.density, draws, Budget().small))
-    return report
+    return witness(target.density, typical, far, setup.values)
