@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .cholesky import cholesky, dense_draw, log_det, solve
+from .cholesky import cholesky, dense_draw, gram, log_det, solve
 from .layout import Layout
 
 
@@ -58,7 +58,7 @@ class Arrow:
         if shared:
             solved = solved.flatten(-3, -2)
             coupling = solved[..., :-1]
-            removed = coupling.mT @ solved
+            removed = gram(solved.mT)[..., :-1, :]
             schur = self.corner - removed[..., :-1]
             shared_draw, shared_log_det = dense_draw(schur, None, shared_linear - removed[..., -1], shared_noise)
             white = white - (coupling @ shared_draw[..., None]).view_as(white)

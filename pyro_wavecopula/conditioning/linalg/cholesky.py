@@ -116,3 +116,21 @@ def _invert(tril: Tensor) -> Tensor:
     inverse[..., :half, :half], inverse[..., half:, half:] = first, second
     inverse[..., half:, :half] = -second @ (tril[..., half:, :half] @ first)
     return inverse
+
+
+def gram(rows: Tensor) -> Tensor:
+    """X Xᵀ, by plain operations under the JIT, which cannot save a custom autograd function."""
+    return rows @ rows.mT if torch.jit.is_tracing() else _Gram.apply(rows)
+
+
+class _Gram(torch.autograd.Function):
+    """X Xᵀ, with a gradient that takes one matrix product where autograd takes two."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return rows @ rows.mT
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return (gradient + gradient.mT) @ ctx.saved_tensors[0]

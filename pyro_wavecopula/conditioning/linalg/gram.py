@@ -3,12 +3,11 @@
 Both forms take a ``table`` of shape (batch, probes + 1, residuals): those products, and then r.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from .arrow import Arrow
+from .cholesky import gram
 from .layout import Layout
 
 
@@ -18,7 +17,7 @@ def gram_by_blocks(layout: Layout, groups: Tensor, table: Tensor) -> tuple[Arrow
     :param groups: The residuals that touch each block, from ``Layout.group``.
     """
     count, width = layout.blocks.shape
-    lower = _gram(table[:, width:] if width else table)[:, :-1]
+    lower = gram(table[:, width:] if width else table)[:, :-1]
     if groups.numel():
         grouped = torch.nn.functional.pad(table.mT, (0, 0, 0, 1)).index_select(1, groups.reshape(-1))
         grouped = grouped.unflatten(1, groups.shape)
@@ -59,21 +58,3 @@ def _assemble(upper: Tensor, lower: Tensor) -> tuple[Arrow, Tensor]:
     width = upper.shape[-2]
     linear = -torch.cat([upper[..., -1].flatten(1), lower[..., -1]], 1)
     return Arrow(upper[..., :width], upper[..., width:-1], lower[..., :-1]), linear
-
-
-def _gram(rows: Tensor) -> Tensor:
-    """X Xᵀ, by plain operations under the JIT, which cannot save a custom autograd function."""
-    return rows @ rows.mT if torch.jit.is_tracing() else _Gram.apply(rows)
-
-
-class _Gram(torch.autograd.Function):
-    """X Xᵀ, with a gradient that takes one matrix product where autograd takes two."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor) -> Tensor:
-        ctx.save_for_backward(rows)
-        return rows @ rows.mT
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return (gradient + gradient.mT) @ ctx.saved_tensors[0]

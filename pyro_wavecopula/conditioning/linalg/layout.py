@@ -19,10 +19,9 @@ _OVERHEAD = 40**3
 _WORTHWHILE = 0.7
 #: A coordinate with this many times the median number of ties is a hub, as an intercept is.
 _HUB = 3
-#: Coordinates with more ties than a threshold are shared. This many thresholds are tried, from the highest down, and
-#: the first few also with evenly spaced shared coordinates, which cut a Markov chain into independent blocks.
-_THRESHOLDS = 48
-_THRESHOLDS_WITH_CUTS = 4
+#: This many sets of shared coordinates are tried, and the first few also with cuts in a Markov chain.
+_ATTEMPTS = 48
+_ATTEMPTS_WITH_CUTS = 4
 #: The orders of the Markov chains that can be cut, and the least distance between two cuts.
 _CUT_THICKNESSES = (1, 2)
 _LEAST_SPACING = 4
@@ -122,7 +121,7 @@ def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, turns: np.ndarra
 
     is_shared, labels = np.ones(size, bool), np.zeros(0, int)
     least_work = _WORTHWHILE * float(size) ** 3 - _OVERHEAD
-    for candidate in _candidates(degree, dense) if least_work > 0 else ():
+    for candidate in _candidates(pattern, dense) if least_work > 0 else ():
         if candidate.all():
             continue
         count, components = connected_components(pattern[~candidate][:, ~candidate], directed=False)
@@ -141,15 +140,19 @@ def choose_layout(pattern: sparse.csr_array, dense: np.ndarray, turns: np.ndarra
     return Layout(blocks.to(device), torch.as_tensor(shared, device=device), size)
 
 
-def _candidates(degree: np.ndarray, dense: np.ndarray) -> Iterator[np.ndarray]:
-    """Sets to share: the best connected coordinates, alone or with evenly spaced ones, which cut up a chain."""
+def _candidates(pattern: sparse.csr_array, dense: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever larger sets to share. Each adds the coordinates that have the most ties to those not yet shared.
+
+    The first few also come with evenly spaced coordinates, which cut up a chain.
+    """
     spacing = max(_LEAST_SPACING, math.isqrt(len(dense)))
-    place = np.arange(len(dense)) % spacing
-    for attempt, threshold in enumerate(np.unique(degree)[::-1][:_THRESHOLDS]):
-        shared = dense | (degree > threshold)
+    place, shared = np.arange(len(dense)) % spacing, dense
+    for attempt in range(_ATTEMPTS):
         yield shared
-        if attempt < _THRESHOLDS_WITH_CUTS:
+        if attempt < _ATTEMPTS_WITH_CUTS:
             yield from (shared | (place < thickness) for thickness in _CUT_THICKNESSES)
+        ties = (pattern @ (~shared).astype(int)) * ~shared
+        shared = shared | (ties == ties.max())
 
 
 def _table(labels: np.ndarray, items: np.ndarray, count: int, padding: int) -> Tensor:
