@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .copulas import Copula, IndependenceCopula
 from .marginal import WaveletMarginal
+from .quantiles import quantiles
 
 
 class WaveletCopula(TorchDistribution):
@@ -72,14 +73,14 @@ class WaveletCopula(TorchDistribution):
         """Draws and log densities; for the path gradient, the densities are detached and ∂ log q / ∂z is given too."""
         marginals, copula = self.marginals, self.copula
         x = copula.correlate(noise)
-        points = marginals.shapes.from_normal(x.T)
+        points = quantiles(marginals.shapes, x.T, path_gradient and torch.is_grad_enabled())
         value = torch.addcmul(marginals.loc, marginals.scale, points.w.T)
         with torch.set_grad_enabled(torch.is_grad_enabled() and not path_gradient):
             log_prob = points.log_density.sum(0) + copula.log_density(x, noise) - marginals.scale.log().sum()
-        if not (path_gradient and value.requires_grad):
+        if points.score is None or points.stretch is None or not value.requires_grad:
             return value, log_prob, None
         with torch.no_grad():
-            score = (points.score().T + copula.gradient(x, noise) * points.stretch().T) / marginals.scale
+            score = (points.score.T + copula.gradient(x, noise) * points.stretch.T) / marginals.scale
         # The JIT does not record no_grad, hence the explicit detaches.
         return value, log_prob.detach(), score.detach()
 

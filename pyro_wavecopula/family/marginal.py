@@ -1,6 +1,7 @@
 """The wavelet marginal, as a distribution."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from .base import normal_tail
 from .basis import coefficient_count, knot_count
-from .shapes import Points, Shapes
+from .quantiles import quantiles
+from .shapes import Shapes
 
 
 class WaveletMarginal(TorchDistribution):
@@ -82,11 +84,12 @@ class WaveletMarginal(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         if self._validate_args:
             self._validate_sample(value)
-        points = self._map(self.shapes.to_normal, self._standardise(value))
-        return points.log_density.to(self.loc.dtype) - self.scale.log()
+        log_density = self._map(lambda w: self.shapes.to_normal(w).log_density, self._standardise(value))
+        return log_density.to(self.loc.dtype) - self.scale.log()
 
     def cdf(self, value: Tensor) -> Tensor:
-        return normal_tail(-self._map(self.shapes.to_normal, self._standardise(value)).x).to(self.loc.dtype)
+        x = self._map(lambda w: self.shapes.to_normal(w).x, self._standardise(value))
+        return normal_tail(-x).to(self.loc.dtype)
 
     def icdf(self, value: Tensor) -> Tensor:
         x = torch.special.ndtri(torch.as_tensor(value, dtype=torch.float64, device=self.loc.device))
@@ -99,17 +102,18 @@ class WaveletMarginal(TorchDistribution):
 
     def from_normal(self, x: Tensor) -> Tensor:
         """``icdf(Φ(x))``, without losing the tails to rounding."""
-        return (self.loc + self.scale * self._map(self.shapes.from_normal, x.double()).w).to(self.loc.dtype)
+        w = self._map(lambda x: quantiles(self.shapes, x).w, x.double())
+        return (self.loc + self.scale * w).to(self.loc.dtype)
 
     def _standardise(self, value: Tensor) -> Tensor:
         return (torch.as_tensor(value, dtype=torch.float64, device=self.loc.device) - self.loc) / self.scale
 
-    def _map(self, method: Any, value: Tensor) -> Points:
-        """Apply a method of ``shapes`` to values that broadcast with the batch."""
+    def _map(self, method: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
+        """Apply a function of ``(density, point)`` matrices to values that broadcast with the batch."""
         index = torch.arange(self.loc.numel(), device=value.device).view(self.batch_shape)
         value, index = torch.broadcast_tensors(value, index)
         if value.shape[value.dim() - self.loc.dim() :] == self.batch_shape:
-            return Points(*(part.T.reshape(value.shape) for part in method(value.reshape(-1, self.loc.numel()).T)))
+            return method(value.reshape(-1, self.loc.numel()).T).T.reshape(value.shape)
         order = index.reshape(-1).argsort(stable=True)
         points = method(value.reshape(-1)[order].view(self.loc.numel(), -1))
-        return Points(*(part.reshape(-1)[order.argsort()].view(value.shape) for part in points))
+        return points.reshape(-1)[order.argsort()].view(value.shape)

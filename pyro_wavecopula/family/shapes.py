@@ -78,8 +78,17 @@ class Shapes:
     def __init__(self, coefficients: Tensor, wavelet: str, base: str, knots: int) -> None:
         self.base = get_base(base)
         self.grid = make_grid(wavelet, base, knots, coefficients.device)
-        self.table = (coefficients.double() @ self.grid.idwt).square() @ self.grid.tabulate
-        self.total = self.table[:, -1:]
+        self.signal = coefficients.double() @ self.grid.idwt
+
+    @functools.cached_property
+    def table(self) -> Tensor:
+        """As ``Grid`` describes. Whatever the mode of its first use, later ones may need its gradient."""
+        with torch.inference_mode(self.signal.is_inference()), torch.set_grad_enabled(self.signal.requires_grad):
+            return self.signal.square() @ self.grid.tabulate
+
+    @property
+    def total(self) -> Tensor:
+        return self.table[:, -1:]
 
     def from_normal(self, x: Tensor) -> Points:
         """The points with the same CDF as ``x``, of shape ``(density, point)``, has under the standard normal.

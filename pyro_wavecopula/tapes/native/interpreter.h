@@ -4,9 +4,9 @@
  * the shapes and the indexing in the model. An instruction applies one operation to many cells, whose addresses it
  * reads from tables.
  *
- * This file is compiled once for each instruction set. The file that includes it defines RUN, the name of the entry
- * point, and on x86-64 it may define TARGET, the features that the compiler is to use, which include AVX2, and WIDTH,
- * the number of doubles in a vector.
+ * This file is compiled once for each instruction set. The file that includes it defines RUN and QUANTILES, the names
+ * of the entry points. On x86-64 it may define TARGET, the features that the compiler is to use, which include AVX2,
+ * and WIDTH, the number of doubles in a vector.
  */
 #include "program.h"
 
@@ -161,6 +161,8 @@ void RUN(const Program *program, char *cells, int64_t row) {
     for (int lane = 0; lane < LANES && row + lane < program->rows; lane += PASS)
         run_pass(program, cells + lane * sizeof(double), row + lane);
 }
+
+#include "quantiles.h"
 
 #if defined(TARGET) && defined(__clang__)
 #pragma clang attribute pop

@@ -27,10 +27,10 @@ OPERATIONS = (*ELEMENTWISE, "clear", "accumulate", "dot", "linear", "load", "sto
 SWITCH = "PYRO_WAVECOPULA_CC"
 
 
-def interpreter() -> Callable[..., None] | None:
-    """The C function that runs a program, with this processor's best vector instructions, or ``None`` if it is off."""
+def interpreter(function: str = "run") -> Callable[..., None] | None:
+    """A function of the extension, with this processor's best vector instructions, or ``None`` if it is off."""
     module = None if _switched_off() else _extension()
-    return None if module is None else partial(module.run, module.BEST_LEVEL)
+    return None if module is None else partial(getattr(module, function), module.BEST_LEVEL)
 
 
 def slow_path_notice() -> str:

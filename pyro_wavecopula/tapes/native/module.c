@@ -9,11 +9,14 @@
 #include "program.h"
 
 /* From the slowest to the fastest. This processor can run the first `supported` of them. */
-static Interpreter *const INTERPRETERS[] = {
-    run_baseline,
+static const struct {
+    Interpreter *run;
+    Quantiles *quantiles;
+} SETS[] = {
+    {run_baseline, quantiles_baseline},
 #ifdef __x86_64__
-    run_avx2,
-    run_avx512,
+    {run_avx2, quantiles_avx2},
+    {run_avx512, quantiles_avx512},
 #endif
 };
 static int supported = 1;
@@ -64,6 +67,14 @@ static void work(void *argument) {
             job->interpreter(&job->program, job->memory + arena * job->size, row);
 }
 
+#define POINTER(address) ((void *)(uintptr_t)(address))
+
+static int is_supported(int level) {
+    if (level >= 0 && level < supported) return 1;
+    PyErr_Format(PyExc_ValueError, "This processor does not have instruction set %d.", level);
+    return 0;
+}
+
 static PyObject *run(PyObject *module, PyObject *arguments) {
     int level, threads;
     long long length, rows, size, arenas;
@@ -71,17 +82,31 @@ static PyObject *run(PyObject *module, PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "iKLKKKLKLLi", &level, &code, &length, &tables, &weights, &ports, &rows, &memory,
                           &size, &arenas, &threads))
         return NULL;
-    if (level < 0 || level >= supported)
-        return PyErr_Format(PyExc_ValueError, "This processor does not have instruction set %d.", level);
-#define POINTER(address) ((void *)(uintptr_t)(address))
+    if (!is_supported(level)) return NULL;
     Program program = {POINTER(code), length, POINTER(tables), POINTER(weights), POINTER(ports), rows};
-    Job job = {INTERPRETERS[level], program, POINTER(memory), size, arenas, 0};
+    Job job = {SETS[level].run, program, POINTER(memory), size, arenas, 0};
 
     PyThreadState *state = PyEval_SaveThread();
     if (threads > 1 && in_parallel)
         in_parallel(work, &job, threads, 0);
     else
         work(&job);
+    PyEval_RestoreThread(state);
+    return Py_BuildValue("");
+}
+
+static PyObject *quantiles(PyObject *module, PyObject *arguments) {
+    int level;
+    unsigned long long x, signal, geometry, scratch, out, by_w, by_signal;
+    long long densities, points, knots, results;
+    double far, floor;
+    if (!PyArg_ParseTuple(arguments, "iKKKKKKKLLLLdd", &level, &x, &signal, &geometry, &scratch, &out, &by_w,
+                          &by_signal, &densities, &points, &knots, &results, &far, &floor) || !is_supported(level))
+        return NULL;
+    Marginals job = {POINTER(x), POINTER(signal), POINTER(geometry), POINTER(scratch), POINTER(out), POINTER(by_w),
+                     POINTER(by_signal), densities, points, knots, results, far, floor};
+    PyThreadState *state = PyEval_SaveThread();
+    SETS[level].quantiles(&job);
     PyEval_RestoreThread(state);
     return Py_BuildValue("");
 }
@@ -101,6 +126,7 @@ static PyObject *after_fork_in_child(PyObject *module, PyObject *nothing) {
 
 static PyMethodDef METHODS[] = {
     {"run", run, METH_VARARGS, "run(level, code, length, tables, weights, ports, rows, memory, size, arenas, threads)"},
+    {"quantiles", quantiles, METH_VARARGS, "quantiles(level, then the fields of Marginals in program.h)"},
     {"before_fork", before_fork, METH_NOARGS, NULL},
     {"after_fork_in_child", after_fork_in_child, METH_NOARGS, NULL},
     {NULL},

@@ -27,5 +27,20 @@ typedef struct {
 typedef void Interpreter(const Program *program, char *cells, int64_t row);
 Interpreter run_baseline, run_avx2, run_avx512;
 
+/* The work of quantiles.h. Each matrix has a row for each density. */
+typedef struct {
+    const double *x, *signal;
+    const double *geometry; /* For each cell, from a tail inwards: the base's mass beyond it, and within it. */
+    double *scratch;        /* 8 * (knots + 2) numbers. */
+    double *out;            /* The first `results` of w, its log density, the score and the stretch. */
+    const double *by_w;     /* If not NULL, the backward pass is run instead: `out` gets the gradient in x, */
+    double *by_signal;      /* and this gets the one in the signal. */
+    int64_t densities, points, knots, results;
+    double far, floor;
+} Marginals;
+
+typedef void Quantiles(const Marginals *job);
+Quantiles quantiles_baseline, quantiles_avx2, quantiles_avx512;
+
 /* For AVX2 and then AVX-512, and by operation: glibc's vector function, or NULL if this system has none. */
 extern void *glibc_functions[2][OPERATION_COUNT];
