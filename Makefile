@@ -34,7 +34,7 @@ compilers: $(VENV)/.installed
 		$$compiler --version; \
 		rm -rf $(EXTENSION) build/compilers; \
 		CC=$$compiler $(BIN)/python setup.py -q build_ext --inplace --build-lib build/compilers; \
-		$(BIN)/python -m pytest -q tests/tapes/test_native.py; \
+		$(BIN)/python -m pytest -q tests/tapes/test_native.py tests/family/test_quantiles.py; \
 	done
 
 # The tests that use ArviZ, under ArviZ 1.x, which is put on the path ahead of the environment's own release.

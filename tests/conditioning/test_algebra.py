@@ -120,3 +120,13 @@ def test_a_chain_is_cut_into_blocks_that_no_entry_joins():
     assert layout.work < 900**3 / 100
     blocks = layout.blocks.numpy()
     assert not pattern[blocks[0][blocks[0] < 900]][:, blocks[1:][blocks[1:] < 900]].nnz
+
+
+def test_the_largest_of_nested_and_crossed_factors_is_factorised_as_a_diagonal():
+    """Sixty units of very uneven sizes lie in six regions, and are crossed with twenty classes."""
+    rng, ties = np.random.default_rng(0), np.eye(86, dtype=bool)
+    for unit in range(60):
+        ties[unit, 60 + unit % 6] = True
+        ties[unit, 66 + rng.permutation(20)[: 5 + unit // 4]] = True
+    layout = choose_layout(sparse.csr_array(ties), np.zeros(86, bool), np.arange(86), "cpu")
+    assert layout.blocks.shape == (60, 1) and sorted(layout.shared.tolist()) == list(range(60, 86))
