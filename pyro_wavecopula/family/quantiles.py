@@ -79,7 +79,10 @@ def _extension_for(shapes: Shapes, x: Tensor) -> Callable | None:
     if shapes.base.bounded or torch.jit.is_tracing() or is_recording() or len(x) != len(shapes.signal):
         return None
     run = interpreter("quantiles")
-    return run if run and _is_plain(x) and _is_plain(shapes.signal) and _agrees_with_torch() else None
+    try:
+        return run if run and _is_plain(x) and _is_plain(shapes.signal) and _agrees_with_torch() else None
+    except RuntimeError:  # The comparison needs autograd, which torch.func forbids. A later call makes it.
+        return None
 
 
 def _is_plain(tensor: Tensor) -> bool:

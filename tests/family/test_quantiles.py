@@ -89,3 +89,11 @@ def test_a_build_that_disagrees_with_torch_is_not_used(monkeypatch):
     monkeypatch.setattr(module, "FAR", 3.0)
     shapes, x = Shapes(torch.rand(2, 33) + 0.5, "db2", "normal", 64), 4 * torch.randn(2, 20)
     assert torch.equal(quantiles(shapes, x).w, shapes.from_normal(x).w)
+
+
+def test_a_first_use_inside_vmap_works():
+    marginal, x = WaveletMarginal(0.0, 2.0, torch.rand(33) + 0.5), torch.randn(5)
+    module._agrees_with_torch.cache_clear()
+    found = torch.vmap(lambda shift: shift + marginal.from_normal(x))(torch.zeros(1))
+    torch.testing.assert_close(found[0], marginal.from_normal(x))
+    assert module._agrees_with_torch()
