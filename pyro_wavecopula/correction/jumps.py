@@ -32,7 +32,7 @@ class Jumps(NamedTuple):
     @classmethod
     def of(cls, search: Search) -> "Jumps":
         coordinates, particles = search.coordinates, search.particles
-        mixture = fit_mixture(particles.position[:, : coordinates.leading])
+        mixture = fit_mixture(particles.position[:, : coordinates.leading]).defended()
         return cls(coordinates, mixture, sweep(coordinates.evaluate, particles, mixture).jump_rate)
 
     @property

@@ -10,6 +10,8 @@ from torch import Tensor
 DEGREES_OF_FREEDOM = 6
 #: A mixture has at most so many components, and at least so many points for each component and coordinate.
 MAX_COMPONENTS, _POINTS_PER_COORDINATE = 24, 20
+#: A defensive component has this weight, and is this many times as wide as the whole mixture.
+_WIDE_SHARE, _WIDENING = 0.1, 2.0
 
 
 class Mixture(NamedTuple):
@@ -38,6 +40,20 @@ class Mixture(NamedTuple):
         normal, radial = noise.split([self.means.shape[1], DEGREES_OF_FREEDOM], 1)
         offsets = (self.factors[chosen] * normal[:, None]).sum(2)
         return self.means[chosen], offsets * radial.square().mean(1, keepdim=True).rsqrt()
+
+    def defended(self) -> "Mixture":
+        """With one more component that is wider than the whole, to reach tails that the cloud stops short of.
+
+        That is a defensive mixture. Without it, a point seldom jumps beyond the narrow components, or back.
+        """
+        weights = self.log_weights.exp()
+        mean = weights @ self.means
+        roots = torch.cat([self.factors, (self.means - mean)[..., None]], 2) * weights.sqrt()[:, None, None]
+        # The QR factorisation gives a root of the whole's covariance, however ill-conditioned that is.
+        upper = torch.linalg.qr(roots.mT.flatten(0, 1), mode="r")[1]
+        factor = _WIDENING * upper.T * upper.diagonal().sign()
+        weights = torch.cat([(1 - _WIDE_SHARE) * weights, weights.new_tensor([_WIDE_SHARE])])
+        return Mixture(weights.log(), torch.cat([self.means, mean[None]]), torch.cat([self.factors, factor[None]]))
 
     def _log_heights(self) -> Tensor:
         return (self.log_weights - self.factors.diagonal(dim1=1, dim2=2).log().sum(1))[:, None]

@@ -42,7 +42,7 @@ def temper(evaluate: Evaluate, noise: Tensor, leading: int, max_calls: int) -> P
         power = 1.0 if rise == 1 - power else power + rise
         particles = particles.take(resample((rise * particles.log_ratio).nan_to_num(-math.inf), len(noise)))
 
-        mixture = fit_mixture(particles.position[:, :leading], _EM_ITERATIONS, MAX_COMPONENTS // 3)
+        mixture = fit_mixture(particles.position[:, :leading], _EM_ITERATIONS, MAX_COMPONENTS // 3).defended()
         before, jumps = particles.log_ratio, 0.0
         for _ in range(_MAX_SWEEPS):
             particles, jump_rate = sweep(evaluate, particles, mixture, power)

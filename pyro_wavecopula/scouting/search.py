@@ -92,7 +92,7 @@ def _shared_out(coordinates: PriorCoordinates, particles: Population, draws: Ten
     pool = coordinates.evaluate(torch.cat([coordinates.from_model(own), found])[torch.randperm(2 * half)])
     pool = pool.take(pool.log_ratio.isfinite())
     for _ in range(_ROUNDS):
-        mixture = fit_mixture(pool.position[:, : coordinates.leading])
+        mixture = fit_mixture(pool.position[:, : coordinates.leading]).defended()
         for _ in range(_SWEEPS):
             pool = sweep(coordinates.evaluate, pool, mixture).population
     return pool

@@ -1,5 +1,7 @@
 """The moves that need no gradient, and tempering, against closed forms."""
 
+import math
+
 import pytest
 import torch
 from scipy import stats
@@ -70,3 +72,26 @@ def test_systematic_resampling_is_within_one_copy_of_each_weight():
     weights = torch.tensor([0.0, 0.123, 0.0, 0.5, 0.377, 0.0])
     copies = resample(weights.log(), 100).bincount(minlength=6)
     assert ((copies - 100 * weights).abs() < 1).all() and not copies[weights == 0].any()
+
+
+def test_a_defensive_component_has_twice_the_spread_of_the_whole_mixture():
+    mixture = poor_mixture()
+    weights, defended = mixture.log_weights.exp(), mixture.defended()
+    mean = weights @ mixture.means
+    moments = mixture.factors @ mixture.factors.mT + mixture.means[..., None] * mixture.means[:, None]
+    covariance = (weights[:, None, None] * moments).sum(0) - mean.outer(mean)
+    torch.testing.assert_close(defended.log_weights.exp(), torch.tensor([0.27, 0.63, 0.1]))
+    torch.testing.assert_close(defended.means[-1], mean)
+    torch.testing.assert_close(defended.factors[-1], 2 * torch.linalg.cholesky(covariance))
+
+
+def test_tempering_reaches_a_tail_that_lies_four_of_the_references_sds_out():
+    """The log of a Gamma(0.005, 20) variable, as 14 sinh(u). Over a fifth of its mass is below -300."""
+
+    def log_density(u):
+        log_rate = 14 * u[:, 0].sinh()
+        return 0.005 * log_rate - 20 * log_rate.exp() + u[:, 0].cosh().log()
+
+    for _ in range(12):
+        log_rate = 14 * temper(evaluator(log_density), torch.randn(1000, 1), 1, 1000).position[:, 0].sinh()
+        assert ks(log_rate, stats.loggamma(0.005, -math.log(20)).cdf) < 0.1
