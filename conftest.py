@@ -14,6 +14,7 @@ def clean_state():
     dtype = torch.get_default_dtype()
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
+    pyro.enable_validation(True)  # torch.compile turns it off for the whole process.
     yield
     torch.set_default_dtype(dtype)
 
