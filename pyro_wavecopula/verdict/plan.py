@@ -11,8 +11,8 @@ from ..cost import Budget, Cost
 Refine = bool | Literal["auto"]
 
 #: The numbers of chains to choose from. More would each be too short to reach a narrow region. Each divides
-#: the default of 4,000 draws, and gives two threads equal shares of the interpreter's blocks of eight.
-CHAIN_COUNTS = [16, 32, 80, 160]
+#: the default of 4,000 draws.
+CHAIN_COUNTS = [16, 40, 80, 160]
 #: A typical run's iterations of warm-up for each chain, later ones over all the chains, and leapfrog steps in each.
 _TYPICAL_WARM_UP, _TYPICAL_DRAWS, _TYPICAL_LEAPFROGS = 24, 8000, 8
 #: The most draws to hold, of the guide or of the chains, and the most numbers in them at ``effort=1``.
