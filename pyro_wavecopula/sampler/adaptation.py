@@ -25,8 +25,6 @@ MAX_CHANGE = math.log(2)
 MIN_STEP, MAX_STEP = 1e-6, 1.2
 #: As for the step size, for each unit of the criterion's normalised gradient.
 LENGTH_GAIN, LENGTH_HALF_LIFE = 0.3, 30
-#: The jump criterion is divided by the length to this power, so that a plateau does not draw the length on.
-LENGTH_PENALTY = 0.5
 MAX_LEAPFROGS = 256
 
 
@@ -63,10 +61,10 @@ def adapt(tuning: Tuning, trajectory: Trajectory, projection: Projection, times:
 
 
 def _length_gradient(projection: Projection, trajectory: Trajectory, times: Tensor) -> float:
-    """The derivative of log E[a (x′² - x²)² / t^p] in log t, within ±1.
+    """The derivative of log E[a (x′² - x²)² / t] in log t, within ±1.
 
-    That is the ChEES criterion (Hoffman, Radul and Sountsov, 2021), taken along one principal direction as in SNAPER
-    (Sountsov and Hoffman, arXiv 2110.11576), since the slowest direction decides when the run can stop.
+    That is the ChEES criterion (Hoffman, Radul and Sountsov, 2021), in the form of SNAPER (Sountsov and Hoffman, arXiv
+    2110.11576): for each unit of time, and along one principal direction, since the slowest decides when a run can stop.
     """
     acceptance = trajectory.acceptance
     jump = projection.end.square() - projection.start.square()
@@ -74,7 +72,7 @@ def _length_gradient(projection: Projection, trajectory: Trajectory, times: Tens
     derivative = 4 * acceptance * jump * projection.end * projection.velocity * times
     if not criterion > 0:
         return -1.0
-    gradient = torch.where(acceptance > 0, derivative, 0).sum().item() / criterion - LENGTH_PENALTY
+    gradient = torch.where(acceptance > 0, derivative, 0).sum().item() / criterion - 1
     # Trajectories that leave the support are lost in proportion to their length.
     gradient += math.log(acceptance.sum().item() / trajectory.accuracy.sum().item())
     return max(-1.0, min(1.0, gradient))

@@ -24,7 +24,9 @@ class Differentiable:
 
     def __init__(self, fn: Function, precision: torch.dtype) -> None:
         self.fn = fn
-        self.forward, self.backward = KernelRoute(fn, precision), KernelRoute(self._pullback, precision)
+        self.forward, self.backward = (
+            KernelRoute(each, precision, assumes_finite=True) for each in (fn, self._pullback)
+        )
         self._width, self._single_rows = 0, 0
 
     def __call__(self, rows: Tensor) -> Sequence[Tensor]:

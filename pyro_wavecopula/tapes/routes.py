@@ -96,11 +96,11 @@ class KernelRoute:
     *declined*, and ``fn`` is called from then on.
 
     :param precision: The coarsest dtype that the function works in, if its results do not show it.
-    :param with_first: As for :class:`Kernel`.
+    :param options: For the :class:`Kernel`.
     """
 
-    def __init__(self, fn: Function, precision: torch.dtype = torch.float64, with_first: bool = False) -> None:
-        self._precision, self._with_first = precision, with_first
+    def __init__(self, fn: Function, precision: torch.dtype = torch.float64, **options: bool) -> None:
+        self._precision, self._options = precision, options
         self.fn, self.calls, self.declined = fn, 0, interpreter() is None
         self.kernel: Kernel | None = None
         self._typical: Sequence[Tensor] = ()  # The results at the row that was recorded.
@@ -136,7 +136,7 @@ class KernelRoute:
         by_row = all(result.shape[:1] == (1,) and result.is_floating_point() for result in recording.results)
         if by_row and not recording.fault and not recording.random:
             with suppress(Unsupported):
-                self.kernel = Kernel(recording.tape, example, with_first=self._with_first)
+                self.kernel = Kernel(recording.tape, example, **self._options)
         self.declined, self._typical = self.kernel is None, recording.results
 
     def _check(self, kernel: Kernel, rows: Tensor, expected: Sequence[Tensor]) -> None:

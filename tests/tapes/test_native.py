@@ -19,7 +19,7 @@ from torch import special
 
 from pyro_wavecopula.cost import by_torch
 from pyro_wavecopula.model.witness.reconcile import checked_density
-from pyro_wavecopula.tapes.native import formulas, library
+from pyro_wavecopula.tapes.native import library, products
 from pyro_wavecopula.tapes.native.kernel import Kernel
 from pyro_wavecopula.tapes.native.lower import Unsupported
 from pyro_wavecopula.tapes.native.substitutes import Substitutes
@@ -221,7 +221,7 @@ def test_a_varying_index_that_is_out_of_range_gives_nan(use):
 
 
 def test_products_go_to_torch_once_a_circuit_has_too_many_terms(monkeypatch):
-    monkeypatch.setattr(formulas, "_MAX_TOTAL_TERMS", 2 * 5**3)
+    monkeypatch.setattr(products, "_MAX_TOTAL_TERMS", 2 * 5**3)
     kernel = compare(lambda x: (m := x.view(5, 5)) @ m @ m @ m, torch.randn(25), torch.randn(3, 25), gradient=False)
     assert len(kernel.segments) == 2
 

@@ -17,10 +17,16 @@ from .library import STRIP
 _CELL_TAG = 0x7FFD
 _FIELD_BITS = 24
 _FIELD = (1 << _FIELD_BITS) - 1
-_ZERO, _ONE, _MINUS_ONE = np.array([0.0, 1.0, -1.0]).view(np.int64)
+ZERO, _ONE, _MINUS_ONE = np.array([0.0, 1.0, -1.0]).view(np.int64)
 _ARITHMETIC = ("add", "sub", "mul", "div")
 #: For each operation, the operands (by position) and values that leave its other operand as it is.
-_NEUTRAL = {"add": [(0, _ZERO), (1, _ZERO)], "sub": [(1, _ZERO)], "mul": [(0, _ONE), (1, _ONE)], "div": [(1, _ONE)]}
+_NEUTRAL = {"add": [(0, ZERO), (1, ZERO)], "sub": [(1, ZERO)], "mul": [(0, _ONE), (1, _ONE)], "div": [(1, _ONE)]}
+#: For each operation, where finite operands give exactly zero.
+_VANISHING = {
+    "mul": lambda x, y: (x == ZERO) | (y == ZERO),
+    "div": lambda x, y: (x == ZERO) & is_cell(y),
+    "sub": lambda x, y: (x == y) & is_cell(y),
+}
 #: Repeated columns are dropped from a long instruction only if this share or less is left, since a shorter
 #: instruction can no longer run in one chain with its neighbours.
 _WORTH_SHORTENING = 0.6
@@ -51,18 +57,23 @@ class Instruction:
     operands: np.ndarray  # Codes, with one row for each operand.
     size: int  # How many cells it makes.
     segment: int  # How many calls to torch come before it.
-    #: The port of "load" and "store", the matrix of "linear", or the result that each term of "accumulate" goes to.
+    #: The port of "load" and "store", the matrix of "linear", the sizes (m, n, k) of "dot", or the result that each
+    #: term of "accumulate" goes to.
     detail: Any = None
 
 
 class Circuit:
-    """A list of instructions, in the order in which they were added. Each cell is written once."""
+    """A list of instructions, in the order in which they were added. Each cell is written once.
 
-    def __init__(self) -> None:
+    :param assumes_finite: Whether 0 x, 0 / x and x - x may be taken as zero, as they are unless x overflows or is NaN.
+    """
+
+    def __init__(self, assumes_finite: bool = False) -> None:
+        self.assumes_finite = assumes_finite
         self.instructions: list[Instruction] = []
         self.segment = 0
         self.has_float32 = False  # Whether any of it stands for arithmetic that the tape does in float32.
-        self.terms = 0  # How many products have been written out by ``dot``.
+        self.terms = 0  # How many terms its matrix products have.
         self._known: dict[tuple[str, bytes], np.ndarray] = {}
 
     def array(self, value: Any) -> "Array":
@@ -70,11 +81,11 @@ class Circuit:
         return value if isinstance(value, Array) else Array(self, np.asarray(value, np.float64).view(np.int64))
 
     def load(self, port: int, shape: tuple[int, ...]) -> "Array":
-        cells = self._write("load", np.empty((0, 0), np.int64), int(np.prod(shape)), port)
+        cells = self.write("load", np.empty((0, 0), np.int64), int(np.prod(shape)), port)
         return Array(self, cells.reshape(shape))
 
     def store(self, port: int, values: "Array") -> None:
-        self._write("store", values.codes.reshape(1, -1).copy(), 0, port)
+        self.write("store", values.codes.reshape(1, -1).copy(), 0, port)
 
     def apply(self, operation: str, *operands: Any) -> "Array":
         """An elementwise operation, with broadcasting."""
@@ -84,8 +95,11 @@ class Circuit:
         for row, codes in enumerate(arrays):
             table[row] = codes
         table = table.reshape(len(arrays), -1)
-        results = self._by_factors(operation, table) if operation in _ARITHMETIC and table.shape[1] > STRIP else None
-        return Array(self, (self._simplify(operation, table) if results is None else results).reshape(shape))
+        if self.assumes_finite and operation in _VANISHING and (is_zero := _VANISHING[operation](*table)).any():
+            results = np.full(len(is_zero), ZERO)
+            results[~is_zero] = self._elementwise(operation, table[:, ~is_zero])
+            return Array(self, results.reshape(shape))
+        return Array(self, self._elementwise(operation, table).reshape(shape))
 
     def accumulate(self, terms: np.ndarray, targets: np.ndarray, size: int) -> np.ndarray:
         """``sums[j] = Σ terms[targets == j]`` for j below ``size``. The terms and the sums are flat codes."""
@@ -97,7 +111,7 @@ class Circuit:
         constant = np.bincount(targets[~varies], terms[~varies].view(np.float64), size)
         terms, targets = terms[varies], targets[varies]
 
-        if repeats := _repeats(np.stack([terms, targets])):
+        if repeats := repeated_columns(np.stack([terms, targets])):
             first, groups = repeats
             terms, targets = (Array(self, terms[first]) * np.bincount(groups)).codes, targets[first]
 
@@ -107,40 +121,19 @@ class Circuit:
             sums[targets] = terms
         else:
             used = counts > 0
-            sums[used] = self._write("accumulate", terms[None], int(used.sum()), (used.cumsum() - 1)[targets])
+            sums[used] = self.write("accumulate", terms[None], int(used.sum()), (used.cumsum() - 1)[targets])
         return (Array(self, sums) + constant).codes if constant.any() else sums
 
-    def dot(self, left: "Array", right: "Array") -> "Array":
-        """The sums of products along the last dimension, with broadcasting."""
-        table = np.stack(np.broadcast_arrays(left.codes, right.codes))
-        shape, width = table.shape[1:-1], table.shape[-1]
-        size = int(np.prod(shape))
-        self.terms += size * width
-        if width > 2 and is_cell(table).mean() > _WORTH_SHORTENING:
-            # With each pair of vectors in one order, the two halves of a symmetric product are seen to repeat.
-            table = table.reshape(2, size, width)
-            table = np.where(table[0, :, :1] > table[1, :, :1], table[::-1], table)
-            first, groups = _repeats(table.transpose(0, 2, 1).reshape(-1, size)) or (np.arange(size),) * 2
-            return Array(self, self._write("dot", table[:, first].reshape(2, -1), len(first))[groups].reshape(shape))
-        # Term by term, so that constants fold and repeats are shared.
-        return Array(
-            self, self.accumulate((left * right).codes.ravel(), np.arange(size).repeat(width), size).reshape(shape)
-        )
+    def write(self, operation: str, operands: np.ndarray, size: int, detail: Any = None) -> np.ndarray:
+        """Add an instruction as it is, and give its cells."""
+        self.instructions.append(Instruction(operation, operands, size, self.segment, detail))
+        return results_of(len(self.instructions) - 1, size)
 
-    def linear(self, matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """A constant ``(m, k)`` matrix of numbers times ``(k, n)`` codes."""
-        matrix = matrix.copy()  # A later step may write to it.
-        if repeats := _repeats(columns.T):
-            first, groups = repeats
-            merged = torch.zeros(len(matrix), len(first), dtype=torch.float64)
-            merged.index_add_(1, torch.from_numpy(groups), torch.from_numpy(matrix))
-            matrix, columns = merged.numpy(), columns[first]
-        rows: Any = slice(None)
-        if repeats := _repeats(matrix.view(np.int64).T):
-            first, rows = repeats
-            matrix = matrix[first]
-        products = [self._write("linear", column[None].copy(), len(matrix), matrix) for column in columns.T]
-        return np.stack(products, 1)[rows]
+    def _elementwise(self, operation: str, table: np.ndarray) -> np.ndarray:
+        if not table.size:
+            return table[0]
+        results = self._by_factors(operation, table) if operation in _ARITHMETIC and table.shape[1] > STRIP else None
+        return self._simplify(operation, table) if results is None else results
 
     def _factored(self, codes: np.ndarray) -> tuple[np.ndarray, np.int64]:
         """Split flat codes into ``rest * factor``, with one factor for them all. It is 1 if none is known."""
@@ -206,16 +199,12 @@ class Circuit:
         """Compute each distinct column once. This is what undoes broadcasting, and collapses repeated rows of data."""
         key = (operation, table.tobytes())
         if key not in self._known:
-            if repeats := _repeats(table):
+            if repeats := repeated_columns(table):
                 first, groups = repeats
                 self._known[key] = self._compute(operation, table[:, first])[groups]
             else:
-                self._known[key] = self._write(operation, table, table.shape[1])
+                self._known[key] = self.write(operation, table, table.shape[1])
         return self._known[key]
-
-    def _write(self, operation: str, operands: np.ndarray, size: int, detail: Any = None) -> np.ndarray:
-        self.instructions.append(Instruction(operation, operands, size, self.segment, detail))
-        return results_of(len(self.instructions) - 1, size)
 
 
 def _operator(operation: str, swap: bool = False) -> Callable[["Array", Any], "Array"]:
@@ -270,7 +259,7 @@ def _fold(operation: str, table: np.ndarray) -> np.ndarray:
     return function(*operands).double().numpy().view(np.int64)
 
 
-def _repeats(table: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def repeated_columns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """If enough columns repeat: the first column of each group, in order, and each column's group."""
     count = table.shape[1]
     if count <= STRIP or any((row[1:] > row[:-1]).all() for row in table[:3]):

@@ -14,11 +14,10 @@ import numpy as np
 
 from .circuit import Array
 from .library import ELEMENTWISE
+from .products import cholesky, product, solve
 
-#: A product with a constant matrix that has fewer entries than this is written out term by term.
-_SMALL_MATRIX = 64
-#: The most terms that one product is written out as, and that all of a circuit's are. The rest go to BLAS.
-_MAX_TERMS, _MAX_TOTAL_TERMS = 300_000, 5_000_000
+#: The most terms that an index which varies is written out as.
+_MAX_TERMS = 300_000
 #: The most instructions that one operation may become.
 _MAX_INSTRUCTIONS = 256
 #: An index that varies is compared with each of its possible values, if it has at most this many.
@@ -189,75 +188,11 @@ def _running(operation: str, x: Array, dim: int, dtype: Any = None) -> Array | N
     return Array(x.circuit, np.moveaxis(codes, 0, dim))
 
 
-def _product(left: Array, right: Array) -> Array | None:
-    """``(m, k) @ (k, n)``, or a batch of such products."""
-    if left.ndim == 3 and left.shape[0] == 1:
-        left, right = left[0], right[0]
-    if left.ndim == 2:
-        if _suits_linear(left, right):
-            return Array(left.circuit, left.circuit.linear(left.codes.view(np.float64), right.codes))
-        if _suits_linear(right.moved(np.transpose), left.moved(np.transpose)):
-            return Array(left.circuit, left.circuit.linear(right.codes.view(np.float64).T, left.codes.T).T)
-    if not _fits(left, left.codes.size * right.shape[-1]):
-        return None
-    return left.circuit.dot(left[..., None, :], right.moved(np.swapaxes, -1, -2)[..., None, :, :])
-
-
-def _fits(x: Array, terms: int) -> bool:
-    """Whether a product of so many terms may be written out in the circuit of ``x``."""
-    return terms <= min(_MAX_TERMS, _MAX_TOTAL_TERMS - x.circuit.terms)
-
-
-def _suits_linear(matrix: Array, columns: Array) -> bool:
-    large = matrix.codes.size >= _SMALL_MATRIX
-    return large and 0 < columns.shape[1] <= _MAX_INSTRUCTIONS and matrix.numbers() is not None
-
-
 def _add_product(start: Array, left: Array, right: Array, beta: float = 1, alpha: float = 1) -> Array | None:
-    product = _product(left, right)
-    if product is None or beta == 0:
+    term = product(left, right)
+    if term is None or beta == 0:
         return None
-    return _scaled(start, beta) + _scaled(product, alpha)
-
-
-def _cholesky(matrix: Array, upper: bool = False, check_errors: bool = False) -> tuple[Array, Array] | None:
-    """The factor, column by column. The second result is the order of the first minor that is not positive, or 0."""
-    circuit, order = matrix.circuit, matrix.shape[-1]
-    if upper or check_errors or not _fits(matrix, matrix.codes.size * order):
-        return None
-    tril, failure = Array(circuit, np.zeros(matrix.shape, np.int64)), circuit.array(np.zeros(matrix.shape[:-2]))
-    for j in range(order):
-        column = matrix[..., j:, j]
-        if j:
-            column = column - circuit.dot(tril[..., j:, :j], tril[..., j : j + 1, :j])
-        failure = where(failure, failure, where(column[..., 0] > 0, 0, j + 1))
-        root = column[..., :1].apply("sqrt")
-        tril.codes[..., j:, j] = np.concatenate([root.codes, (column[..., 1:] / root).codes], -1)
-    return tril, failure
-
-
-def _solve(matrix: Array, columns: Array, upper: bool, left: bool = True, unitriangular: bool = False) -> Array | None:
-    """Solves a triangular system by substitution, a row at a time."""
-    order = matrix.shape[-1]
-    if not left:
-        solved = _solve(
-            matrix.moved(np.swapaxes, -1, -2), columns.moved(np.swapaxes, -1, -2), not upper, True, unitriangular
-        )
-        return solved and solved.moved(np.swapaxes, -1, -2)
-    if upper:
-        solved = _solve(matrix[..., ::-1, ::-1], columns[..., ::-1, :], False, True, unitriangular)
-        return solved and solved[..., ::-1, :]
-
-    shape = (*np.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2]), columns.shape[-1], order)
-    if order > _MAX_INSTRUCTIONS // 4 or not _fits(matrix, math.prod(shape) * order // 2):
-        return None
-    transposed = Array(matrix.circuit, np.zeros(shape, np.int64))
-    for i in range(order):
-        row = columns[..., i, :]
-        if i:
-            row = row - matrix.circuit.dot(matrix[..., i : i + 1, :i], transposed[..., :i])
-        transposed.codes[..., i] = (row if unitriangular else row / matrix[..., i, i : i + 1]).codes
-    return transposed.moved(np.swapaxes, -1, -2)
+    return _scaled(start, beta) + _scaled(term, alpha)
 
 
 def _unequal(x: Array, y: Any) -> Array:
@@ -334,13 +269,13 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "cumprod": partial(_running, "mul"),
     # Products.
     "dot": lambda x, y: _sum(x * y),
-    "mv": lambda matrix, vector: _product(matrix, vector[:, None]),
-    "mm": _product,
-    "bmm": _product,
+    "mv": lambda matrix, vector: product(matrix, vector[:, None]),
+    "mm": product,
+    "bmm": product,
     "addmm": _add_product,
     "baddbmm": _add_product,
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_solve_triangular": _solve,
+    "linalg_cholesky_ex": cholesky,
+    "linalg_solve_triangular": solve,
 }
 
 #: What these bitwise operations do to truth values.

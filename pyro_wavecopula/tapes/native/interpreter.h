@@ -45,13 +45,31 @@ static void linear(char *cells, const int32_t *out, int count, const int32_t *in
     }
 }
 
-/* out[i] = Σ a[i, k] b[i, k]. */
-static void dot(char *cells, const int32_t *out, int count, const int32_t *a, const int32_t *b, int width) {
-    for (int i = 0; i < count; i++) {
-        Vector sum[PARTS] = {0};
-        for (int k = 0; k < width; k++, a++, b++) EACH(p, PARTS) sum[p] += AT(*a)[p] * AT(*b)[p];
-        EACH(p, PARTS) AT(out[i])[p] = sum[p];
-    }
+/* out = A Bᵀ, for A of m rows and B of n, in tiles whose sums stay in registers. The last row stands for any beyond. */
+INLINE void product(char *cells, const int32_t *out, const int32_t *a, int m, int n, int width, int rows, int columns) {
+    const int32_t *b = a + m * width;
+    for (int j = 0; j < n; j += columns)
+        for (int i = 0; i < m; i += rows) EACH(p, PARTS) {
+            const int32_t *left[4], *right[4];
+            Vector sum[4][4];
+            EACH(r, rows) left[r] = a + (i + r < m ? i + r : m - 1) * width;
+            EACH(c, columns) right[c] = b + (j + c < n ? j + c : n - 1) * width;
+            EACH(r, rows) EACH(c, columns) sum[r][c] = ALL(0.0);
+            for (int k = 0; k < width; k++)
+                EACH(r, rows) EACH(c, columns) sum[r][c] += AT(left[r][k])[p] * AT(right[c][k])[p];
+            EACH(r, rows) EACH(c, columns) if (i + r < m && j + c < n) AT(out[(i + r) * n + j + c])[p] = sum[r][c];
+        }
+}
+
+/* A batch of such products. The operands list each one's A, and then its B. */
+static void dot(char *cells, const int32_t *out, int count, const int32_t *in, int m, int n, int width) {
+    for (const int32_t *end = out + count; out < end; out += m * n, in += (m + n) * width)
+        if (n > 2)
+            product(cells, out, in, m, n, width, 4, WIDTH == 8 ? 4 : 3);
+        else if (m > 2)
+            product(cells, out, in, m, n, width, 4, 1);
+        else
+            product(cells, out, in, m, n, width, 1, 1);
 }
 
 /* out[i] += in[i], where out may repeat. */
@@ -133,7 +151,7 @@ static void execute(const Program *program, const Instruction *now, char *cells,
         (now->advance[0] ? accumulate : total)(cells, out, a, count);
         break;
     case DOT:
-        dot(cells, out, count, a, b, now->width);
+        dot(cells, out, count, a, now->height, now->detail, now->width);
         break;
     case LINEAR:
         linear(cells, out, count, a, now->width, program->weights + now->detail);

@@ -39,11 +39,14 @@ class Kernel:
     :param rounded: Whether this is the kernel that rounds as the tape does.
     :param with_first: Whether to make ``first``, a kernel for the first output alone, such as a value without its
         gradient. It stays ``None`` if some operation is left to torch.
+    :param assumes_finite: Whether to skip whatever a zero multiplies. A row that overflows may then stay finite.
     :raises Unsupported: If the interpreter is not in use, or cannot run this tape.
     """
 
     @without_collection()
-    def __init__(self, tape: Tape, example: Tensor, rounded: bool = False, with_first: bool = False) -> None:
+    def __init__(
+        self, tape: Tape, example: Tensor, rounded: bool = False, with_first: bool = False, assumes_finite: bool = False
+    ) -> None:
         run = interpreter()
         if run is None:
             raise Unsupported("the C interpreter is missing or switched off")
@@ -52,7 +55,7 @@ class Kernel:
             raise Unsupported("the tape is too large, or not on the CPU")
         try:
             with torch.no_grad():
-                circuit, segments = lower(tape, example.detach(), rounded)
+                circuit, segments = lower(tape, example.detach(), rounded, assumes_finite)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise Unsupported("an operation is used in a way that its formula does not cover") from error
         self._tape, self._example = tape, example

@@ -53,12 +53,15 @@ class Segment(NamedTuple):
     call: Tape | None
 
 
-def lower(tape: Tape, example: Tensor, rounded: bool = False) -> tuple[Circuit, list[Segment]]:
+def lower(
+    tape: Tape, example: Tensor, rounded: bool = False, assumes_finite: bool = False
+) -> tuple[Circuit, list[Segment]]:
     """The circuit of a tape with one input. Operations that it has no formula for are left to torch.
 
     :param rounded: Whether to round to float32 wherever the tape does. Otherwise the circuit is float64 throughout.
+    :param assumes_finite: As for :class:`Circuit`.
     """
-    lowering = _Lowering(tape.constants, rounded)
+    lowering = _Lowering(Circuit(assumes_finite), tape.constants, rounded)
     lowering.examples[tape.inputs[0]] = example.clone()
     lowering.load(tape.inputs)
     affordable = _TRAFFIC_PER_STEP * len(tape.steps) + _TRAFFIC_PER_ELEMENT * tape.elements
@@ -71,8 +74,8 @@ def lower(tape: Tape, example: Tensor, rounded: bool = False) -> tuple[Circuit, 
 
 
 class _Lowering:
-    def __init__(self, constants: dict[int, Tensor], rounded: bool) -> None:
-        self.circuit, self.rounded = Circuit(), rounded
+    def __init__(self, circuit: Circuit, constants: dict[int, Tensor], rounded: bool) -> None:
+        self.circuit, self.rounded = circuit, rounded
         self.segments: list[Segment] = []
         self.examples = dict(constants)
         self.codes = _Codes(self.examples)

@@ -8,8 +8,9 @@ typedef struct {
     int32_t operation;
     int32_t count;      /* The number of cells in its first table. */
     int32_t span;       /* How many instructions, from this one, take turns on strips of their cells. */
-    int32_t detail;     /* The port of LOAD and STORE; where the weights of LINEAR start. */
+    int32_t detail;     /* The port of LOAD and STORE; where the weights of LINEAR start; the columns of DOT. */
     int32_t width;      /* How many terms each sum of LINEAR or DOT has. */
+    int32_t height;     /* The rows of each matrix that DOT makes. */
     int32_t table[4];   /* Where the addresses start: the results', then each operand's. */
     int32_t advance[4]; /* 0 if every strip has the same addresses, and otherwise 1. */
 } Instruction;

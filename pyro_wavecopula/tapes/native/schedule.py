@@ -16,7 +16,7 @@ from .library import CELL_BYTES, ELEMENTWISE, OPERATIONS, STRIP
 
 #: As ``Instruction`` in program.h.
 _RECORD = np.dtype(
-    [(name, np.int32) for name in ("operation", "count", "span", "detail", "width")]
+    [(name, np.int32) for name in ("operation", "count", "span", "detail", "width", "height")]
     + [("table", np.int32, 4), ("advance", np.int32, 4)]
 )
 _OPCODES = {operation: number for number, operation in enumerate(OPERATIONS)}
@@ -179,22 +179,22 @@ class _Writer:
         for number in chain:
             instruction = self.instructions[number]
             results, operands = results_of(number, instruction.size), instruction.operands
-            count, detail, width = operands.shape[1], 0, 0
+            count, detail, width, height = operands.shape[1], 0, 0, 0
             if instruction.operation == "accumulate":
                 results = results[instruction.detail]
             elif instruction.operation == "linear":
                 count, detail, width = instruction.size, self._weights(instruction.detail), count
             elif instruction.operation == "dot":
-                count, width = instruction.size, count // instruction.size
+                count, (height, detail, width) = instruction.size, instruction.detail
             elif instruction.operation == "load":
                 count, detail = instruction.size, instruction.detail
             elif instruction.operation == "store":
                 detail = instruction.detail
             rows = [results, *operands]
-            records.append(self._record(instruction.operation, count, len(chain), rows, detail, width))
+            records.append(self._record(instruction.operation, count, len(chain), rows, (detail, width, height)))
 
     def _record(
-        self, operation: str, count: int, span: int, rows: list[np.ndarray], detail: int = 0, width: int = 0
+        self, operation: str, count: int, span: int, rows: list[np.ndarray], details: tuple[int, int, int] = (0, 0, 0)
     ) -> tuple:
         starts, advances = [0] * 4, [0] * 4
         for index, row in enumerate(rows):
@@ -202,7 +202,7 @@ class _Writer:
             starts[index], advances[index] = self.table_size, int(not repeats)
             self.tables.append(row[:STRIP] if repeats else row)
             self.table_size += len(self.tables[-1])
-        return _OPCODES[operation], count, span, detail, width, starts, advances
+        return _OPCODES[operation], count, span, *details, starts, advances
 
     def _weights(self, matrix: np.ndarray) -> int:
         if id(matrix) not in self.weight_starts:
