@@ -53,11 +53,11 @@ def with_gradient(fn):
     return both
 
 
-def compare(fn, example, rows, gradient=True):
+def compare(fn, example, rows, gradient=True, assumes_finite=False):
     function = with_gradient(fn) if gradient else lambda row: [fn(row[0]).double().flatten()[None]]
     recording = record(function, example[None].clone())
     assert not recording.fault
-    kernel = Kernel(recording.tape, example[None])
+    kernel = Kernel(recording.tape, example[None], assumes_finite=assumes_finite)
     expected = [torch.cat(results) for results in zip(*(function(row[None].clone()) for row in rows))]
     for found in by_every_instruction_set(kernel, rows):
         torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-11, equal_nan=True)
@@ -226,6 +226,39 @@ def test_products_go_to_torch_once_a_circuit_has_too_many_terms(monkeypatch):
     assert len(kernel.segments) == 2
 
 
+def instructions(kernel):
+    return sum(records["count"].sum() for records in kernel.code.segments)
+
+
+@pytest.mark.parametrize("assumes_finite", [False, True])
+@pytest.mark.parametrize("shape", [(1, 3, 1), (5, 7, 3), (3, 9, 6), (17, 41, 35), (40, 19, 33)])
+def test_a_product_of_any_shape_with_zeros_anywhere_equals_torchs(shape, assumes_finite):
+    m, k, n = shape
+    left, right = (torch.randint(70, size).clamp(max=60) for size in [(m, k), (k, n)])
+    left[m // 2 :, : k // 2], right[:, -1] = 60, right[:, 0]
+
+    def product(x):
+        x = F.pad(x, (0, 1))
+        return torch.cat([x[left] @ x[right], x[left] @ x[left].T], 1)
+
+    assert len(compare(product, torch.randn(60), torch.randn(9, 60), assumes_finite=assumes_finite).segments) == 1
+
+
+def test_a_banded_system_costs_only_its_band_where_numbers_are_assumed_finite():
+    def solved(x):
+        matrix = (3 + x.exp()).diag() + x[1:].tanh().diag(1) + x[1:].tanh().diag(-1)
+        return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix)[0], x[:, None], upper=False)
+
+    short, long = (compare(solved, torch.randn(n), torch.randn(3, n), False, assumes_finite=True) for n in (40, 120))
+    assert len(long.segments) == 1 and instructions(long) < 3.5 * instructions(short)
+
+
+def test_a_zero_times_an_overflow_is_nan_as_in_torch():
+    rows = torch.tensor([[1.0, 2.0, 1000.0]])
+    kernel = compare(lambda x: x.diag() @ x.exp()[:, None], torch.randn(3), rows, gradient=False)
+    assert kernel(rows)[0][0, :2].isnan().all()
+
+
 def test_complex_numbers_are_declined():
     with pytest.raises(Unsupported):
         compare(lambda x: torch.fft.fft(x).abs(), torch.randn(4), torch.randn(2, 4))
@@ -238,7 +271,7 @@ def test_repeated_rows_are_computed_once():
         return F.binary_cross_entropy_with_logits(x[groups] + x[7], outcomes, reduction="none").sum()
 
     kernel = compare(likelihood, torch.randn(8), torch.randn(3, 8))
-    assert sum(records["count"].sum() for records in kernel.code.segments) < 1000
+    assert instructions(kernel) < 1000
 
 
 def random_program(seed):
