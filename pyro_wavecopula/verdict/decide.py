@@ -30,7 +30,7 @@ from ..scouting.effects import effect_with_another_mode
 from ..scouting.modes import separate_modes
 from ..scouting.search import search
 from ..scouting.tails import lost_tail
-from .comparison import KS_TOLERANCE, compare_by_chains, compare_by_weights
+from .comparison import KS_TOLERANCE, LEAST_SLACK, compare_by_chains, compare_by_weights
 from .diagnosis import Diagnosis
 from .drift import measure_drift
 from .evidence import MIN_EFFICIENCY, Evidence
@@ -43,6 +43,9 @@ from .wording import diagnose
 
 #: Weights: the draws of a first look, and the fewest on which they can verify a guide.
 FIRST_DRAWS, LEAST_DRAWS = 500, 2000
+#: A small sample may lack the rare, heavy weights of a short tail, and agree with the guide by luck. So uneven weights
+#: are drawn until their total has this relative standard error, which is half of the least mass that a tail may miss.
+TOTAL_WEIGHT_ERROR = LEAST_SLACK / 2
 #: The chains are first looked at when they have kept this many draws in all, and this many iterations each.
 FIRST_LOOK_DRAWS, FIRST_LOOK_ITERATIONS = 4000, 50
 #: Between looks the run grows by its forecast need, within these factors.
@@ -179,7 +182,8 @@ def _weigh(case: _Case, evidence: Evidence) -> Evidence:
             return evidence
         # Among thousands of scalars some distance is over the tolerance by noise alone, which more draws remove.
         is_off = ((comparison.distance > KS_TOLERANCE) & (comparison.at_least > 0)).any()
-        if count >= LEAST_DRAWS and (evidence.weights_agree() or evidence.anywhere(is_off)):
+        is_precise = (1 / sample.weights.efficiency - 1) / count <= TOTAL_WEIGHT_ERROR**2
+        if count >= LEAST_DRAWS and ((is_precise and evidence.weights_agree()) or evidence.anywhere(is_off)):
             return evidence
         count = min(most, max(LEAST_DRAWS, 2 * count))
 

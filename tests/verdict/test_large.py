@@ -40,6 +40,14 @@ def test_small_errors_in_thousands_of_scalars_are_verified_by_enough_weights():
     assert found.table.ks_at_most["x"] > 2 * stats.norm.cdf(0.0095) - 1
 
 
+@pytest.mark.parametrize("variance_of_weights", [0.01, 0.1, 0.2])
+def test_uneven_weights_verify_a_guide_only_once_their_total_is_precise(variance_of_weights):
+    shift = (np.log1p(variance_of_weights) / 100) ** 0.5
+    found = check(planted(standard_normal, 100, shift=shift, copula="independent"), 100, seed=0)
+    least = max(2000, variance_of_weights / 0.004**2)
+    assert found.status == "verified" and least <= found.draws <= 2 * least
+
+
 def test_one_wrong_scalar_among_thousands_is_found():
     guide = planted(standard_normal, 2500, shift=0.25 * (torch.arange(2500) == 1234), copula="independent")
     with pytest.warns(PosteriorWarning, match="Do not trust this posterior: .*`x`"):
