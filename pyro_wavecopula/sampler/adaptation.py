@@ -64,7 +64,7 @@ def _length_gradient(projection: Projection, trajectory: Trajectory, times: Tens
     """The derivative of log E[a (x′² - x²)² / t] in log t, within ±1.
 
     That is the ChEES criterion (Hoffman, Radul and Sountsov, 2021), in the form of SNAPER (Sountsov and Hoffman, arXiv
-    2110.11576): for each unit of time, and along one principal direction, since the slowest decides when a run can stop.
+    2110.11576): for each unit of time, and along one principal direction, since the slowest decides when a run stops.
     """
     acceptance = trajectory.acceptance
     jump = projection.end.square() - projection.start.square()
