@@ -78,10 +78,10 @@ class ChainRun:
         """One iteration of every chain."""
         history = self.history
         sampler = self._samplers[history.coordinates]
-        used = sampler.gradients
+        used, start = sampler.gradients, sampler.state.original
         statistics = sampler.step(self._jumps.max_leapfrogs if self._jumps else MAX_LEAPFROGS)._asdict()
         if self._jumps:
-            moved = self._jumps.move(sampler.state.original)
+            moved = self._jumps.move(start, sampler.state.original)
             sampler.move_to(self._candidates[history.coordinates].from_model(moved))
             self.spent += self._jumps.cost.batch(history.chains)
         statistics |= {"diverging": statistics["diverging"].int(), "lp": sampler.state.original_log_density}

@@ -12,7 +12,8 @@ from ..approximation import Setup
 from ..cost import Cost
 from ..model.density.density import Density
 from ..sampler.adaptation import MAX_LEAPFROGS
-from ..sampler.metropolis import sweep
+from ..sampler.hmc import choose
+from ..sampler.metropolis import Population, sweep
 from ..sampler.mixture import Mixture, fit_mixture
 from ..scouting.coordinates import PriorCoordinates, PriorRange, log_reference, sweep_cost
 from ..scouting.search import Search
@@ -45,12 +46,21 @@ class Jumps(NamedTuple):
         each = sweep_cost(self.coordinates.setup, self.coordinates.density)
         return Cost((SWEEPS + 2) * each.call, (SWEEPS + 2) * each.point)
 
-    def move(self, z: Tensor) -> Tensor:
-        """Rows of z after several moves that leave the posterior invariant."""
-        population = self.coordinates.evaluate(self.coordinates.from_model(z))._replace(original=z)
+    def move(self, start: Tensor, end: Tensor) -> Tensor:
+        """Rows of z after several moves that leave the posterior invariant, from the ``end`` of each trajectory.
+
+        A trajectory that left the search's range, as for another labelling, is rejected in favour of its ``start``.
+        The moves take the density to be zero out there, so they would accept any proposal at all.
+        """
+        population = self._population(end)
+        if (has_left := population.log_ratio == -torch.inf).any():
+            population = choose(has_left, self._population(start), population)
         for _ in range(SWEEPS):
             population = sweep(self.coordinates.evaluate, population, self.mixture).population
         return population.original
+
+    def _population(self, z: Tensor) -> Population:
+        return self.coordinates.evaluate(self.coordinates.from_model(z))._replace(original=z)
 
     def weigh(self, count: int) -> Weights:
         """The importance weights of draws from the mixture, which covers every mode."""

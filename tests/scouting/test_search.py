@@ -8,9 +8,10 @@ import pytest
 import torch
 from pyro.infer.autoguide import init_to_value
 from scipy import stats
-from support import ks, quick_fit, regression, regression_data, standard_normal, train
+from support import ks, planted, quick_fit, regression, regression_data, standard_normal, train
 
-from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check, load
+from pyro_wavecopula import AutoWaveletCopula, PosteriorWarning, check, load, to_arviz
+from pyro_wavecopula.correction import jumps
 from pyro_wavecopula.scouting import search
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -133,6 +134,21 @@ def test_a_relabelling_is_named_and_one_labelling_is_shown():
 def test_a_swap_that_changes_the_density_is_no_relabelling():
     result = quick_fit(mixture, clusters(), torch.tensor([-1.0, 0.0, 1.0]), check=True)
     assert result.status == "corrected" and result.diagnosis.labellings == 1 and len(result.diagnosis.modes) == 6
+
+
+def test_chains_that_stray_into_another_labelling_keep_to_the_posterior(monkeypatch):
+    centres = torch.tensor([[-1.9, 1.9], [1.9, -1.9]])
+
+    def model():
+        components = dist.Normal(centres, 1.0).to_event(1)
+        x = pyro.sample("x", dist.Normal(torch.zeros(2), 30.0).to_event(1))
+        pyro.factor("either", components.log_prob(x[..., None, :]).logsumexp(-1))
+
+    monkeypatch.setattr(jumps, "SWEEPS", 1)  # So that later moves cannot hide a bad one.
+    data = to_arviz(planted(model, shift=centres[0]), refine=True, num_samples=40_000, seed=0, log_likelihood=False)
+    x = torch.as_tensor(data.posterior["x"].values).flatten(0, 1)
+    assert len((x[:, 0] < x[:, 1]).unique()) == 1 and x.abs().max() < 1.9 + 5.5
+    assert ks(x.amax(1), lambda top: stats.norm.cdf(top, -1.9) * stats.norm.cdf(top, 1.9)) < 0.02
 
 
 def test_false_peaks_of_rounding_error_are_not_modes():
