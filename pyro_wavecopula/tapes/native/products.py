@@ -102,8 +102,8 @@ def _linear(constant: Array, right: Array) -> Array:
         first, groups = repeats
         sums = [circuit.accumulate(column, groups, len(first)) for column in columns.T]
         matrix, columns = matrix[:, first], np.stack(sums, 1)
-    first, rows = repeated_columns(matrix.view(np.int64).T) or (slice(None), slice(None))
-    matrix = matrix[first]
+    distinct, rows = repeated_columns(matrix.view(np.int64).T) or (slice(None), slice(None))
+    matrix = matrix[distinct]
     products = [circuit.write("linear", column[None].copy(), len(matrix), matrix) for column in columns.T]
     return Array(circuit, np.stack(products, 1)[rows])
 
@@ -139,7 +139,7 @@ def _tile(circuit: Circuit, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         rows, columns = is_reached.any((0, 2)), is_reached.any((0, 1))
         a, b = a[:, rows], b[:, columns]
         terms = a.any((0, 1)) & b.any((0, 1))
-        results[:, *np.ix_(rows, columns)] = _dense_tile(circuit, a[..., terms], b[..., terms])
+        results[np.ix_(np.arange(len(results)), rows, columns)] = _dense_tile(circuit, a[..., terms], b[..., terms])
     return np.where(is_reached, results, ZERO)
 
 
