@@ -39,7 +39,7 @@ class Kernel:
     :param rounded: Whether this is the kernel that rounds as the tape does.
     :param with_first: Whether to make ``first``, a kernel for the first output alone, such as a value without its
         gradient. It stays ``None`` if some operation is left to torch.
-    :param assumes_finite: Whether to skip whatever a zero multiplies. A row that overflows may then stay finite.
+    :param assumes_finite: Whether products with zero may be skipped. A row that overflows may then stay finite.
     :raises Unsupported: If the interpreter is not in use, or cannot run this tape.
     """
 

@@ -1,7 +1,7 @@
 """Matrix products, Cholesky factors and triangular solves, written into a circuit.
 
-In a circuit that assumes finite numbers, whatever an exact zero multiplies is left out. So a banded or block matrix
-costs only its non-zero entries, with no code for any one structure.
+In a circuit that assumes finite numbers, each tile of a product leaves out the rows, columns and terms that are zero
+throughout it. So a banded or block matrix costs only the tiles that it reaches, with no code for any one structure.
 """
 
 import math
